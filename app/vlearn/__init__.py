@@ -1,0 +1,1 @@
+"""Adaptive mobile-health trials with V-learning."""

@@ -1,0 +1,1 @@
+"""Pages for clinicians and admins, and the fit report."""
