@@ -1,0 +1,32 @@
+"""The command line: gathers the commands, and turns errors into plain messages."""
+
+import sys
+
+import typer
+
+from vlearn.errors import VlearnError
+
+app = typer.Typer(
+    help="Run adaptive mobile-health trials and learn better policies by V-learning.",
+    no_args_is_help=True,
+    add_completion=False,
+    # A traceback's local variables could show patient states and tokens.
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _group() -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app()
+    except VlearnError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        sys.exit(
+            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
+        )
