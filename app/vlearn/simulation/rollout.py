@@ -37,18 +37,25 @@ def collect(
     rng: np.random.Generator,
     rule: Rule | None = None,
 ) -> Log:
-    """Log a new cohort under `rule`, after a burn-in under the logging policy (the default)."""
+    """Log a new cohort under `rule`, after a burn-in under the logging policy (the default).
+
+    The world gives levels as positions, and may mark moments with a state named `available`.
+    """
     study = world.study
     logging = constant(study.start)
-    inputs = _first_inputs(study, world.start(patients, rng))
+    state = world.start(patients, rng)
+    inputs = _first_inputs(study, state)
     rows = []
     for time in range(-world.burn_in, decisions):
-        probabilities = (rule if rule and time >= 0 else logging)(inputs)
+        available = state.get("available", np.ones(patients, dtype=bool))
+        wanted = (rule if rule and time >= 0 else logging)(inputs)
+        probabilities = np.where(available[:, None], wanted, np.arange(len(study.actions)) == 0)
         actions = (probabilities.cumsum(axis=1)[:, :-1] <= rng.random((patients, 1))).sum(axis=1)
         state, outcome = world.step(actions, rng)
         if time >= 0:
             taken = probabilities[np.arange(patients), actions]
-            rows.append({**inputs, **outcome, "action": actions, "probability": taken})
+            decision = {"action": actions, "probability": taken, "available": available}
+            rows.append({**inputs, **outcome, **decision})
         inputs = _next_inputs(study, inputs, actions, state)
 
     def column(name: str) -> Floats:
@@ -63,6 +70,7 @@ def collect(
         state={name: column(name) for name in study.state},
         action=column("action"),
         probability=column("probability"),
+        available=column("available"),
         outcome={name: column(name) for name in study.outcome},
     )
 

@@ -1,0 +1,169 @@
+"""Who is calling, what they may do, and the tokens that say so."""
+
+import hashlib
+import hmac
+import secrets
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal, Self
+
+from pydantic import AwareDatetime, model_validator
+from sqlalchemy import Connection
+
+from vlearn.errors import Forbidden, InvalidInput, NotFound, Unauthenticated
+from vlearn.messages import Reply
+from vlearn.service.context import Page, Service, Time, to_page
+from vlearn.storage import studies, tokens
+from vlearn.storage.database import lock
+from vlearn.storage.paging import Record, Window
+from vlearn.storage.values import DAY, now, to_micros
+from vlearn.study.base import Section
+from vlearn.study.variables import Label
+
+Role = Literal["admin", "clinician", "app", "patient"]
+
+
+class Access(Enum):
+    """Each kind of operation, with the roles that may use it."""
+
+    APP = ("admin", "app", "patient")
+    CLINICIAN = ("admin", "clinician")
+    ADMIN = ("admin",)
+
+
+@dataclass(frozen=True)
+class Caller:
+    role: Role
+    actor: str  # how the audit trail names them
+    study: str | None = None  # None reaches every study
+    patient: str | None = None
+    digest: str | None = None  # None if the token is not a stored one
+
+    def may(self, access: Access, study: str | None, patient: str | None = None) -> bool:
+        """With no `study`, the operation concerns the whole service."""
+        within_reach = self.study in (None, study) and self.patient in (None, patient)
+        return self.role in access.value and within_reach
+
+    def require(self, access: Access, study: str | None, patient: str | None = None) -> None:
+        if self.role not in access.value:
+            roles = " or ".join(access.value)
+            raise Forbidden(f"this {self.role} token cannot do this; use one for {roles}")
+        if not self.may(access, study, patient):
+            reach = "one patient" if self.patient else "one study"
+            raise Forbidden(f"this token is for {reach} only; use one that reaches this far")
+
+
+COMMAND_LINE = Caller("admin", "command line")
+
+
+class TokenRequest(Section):
+    role: Role
+    patient: Label | None = None
+    """Whose phone it is; for the role patient only."""
+    label: Label | None = None
+    """Who or what holds it."""
+    expires_at: AwareDatetime | None = None
+
+    @model_validator(mode="after")
+    def _check_patient(self) -> Self:
+        if (self.role == "patient") != (self.patient is not None):
+            raise ValueError("name a patient for the role patient, and for no other role")
+        return self
+
+
+class Token(Reply):
+    id: int
+    role: Role
+    patient: str | None
+    label: str | None
+    created_at: Time
+    expires_at: Time | None
+    revoked_at: Time | None
+
+
+class NewToken(Token):
+    token: str
+    """Shown this once: only its hash is stored."""
+
+
+def refused() -> Unauthenticated:
+    return Unauthenticated("the token is unknown, revoked or expired; ask an admin for a new one")
+
+
+def authenticate(service: Service, token: str) -> Caller:
+    digest = _digest(token)
+    if service.admin_token and hmac.compare_digest(digest, _digest(service.admin_token)):
+        return Caller("admin", "VLEARN_ADMIN_TOKEN")
+    with service.database.read() as connection:
+        row = tokens.find_live(connection, digest)
+    if row is None:
+        raise refused()
+    actor = f"token {row.id}" + (f" ({row.label})" if row.label else "")
+    return Caller(row.role, actor, row.study, row.patient, digest)
+
+
+def lapsed(connection: Connection, callers: Collection[Caller]) -> set[str]:
+    """The digests of those whose token was revoked or expired since they were authenticated."""
+    digests = {caller.digest for caller in callers if caller.digest}
+    return digests - tokens.still_live(connection, digests) if digests else digests
+
+
+def first_admin_token(service: Service) -> str | None:
+    """Make an admin token if the service has never had one."""
+    if service.admin_token:
+        return None
+    with service.database.write() as connection:
+        lock(connection, "")
+        if tokens.listing(connection, None, Window(limit=1))[0]:
+            return None
+        request = TokenRequest(role="admin", label="first start")
+        return _issue(connection, COMMAND_LINE, None, request).token
+
+
+def issue(service: Service, caller: Caller, study: str | None, request: TokenRequest) -> NewToken:
+    """A token for one study or, with no `study`, for all of them."""
+    if study is None and request.role in ("app", "patient"):
+        raise InvalidInput(f"a token for the role {request.role} needs a study; name one", "study")
+    with service.database.write() as connection:
+        return _issue(connection, caller, _study_id(service, connection, study), request)
+
+
+def revoke(service: Service, caller: Caller, study: str | None, token_id: int) -> None:
+    with service.database.write() as connection:
+        study_id = _study_id(service, connection, study)
+        if not tokens.revoke(connection, study_id, token_id):
+            raise NotFound(f"there is no token {token_id} here; list the tokens to find its id")
+        studies.add_event(connection, study_id, caller.actor, "token revoked", token=token_id)
+
+
+def listing(service: Service, study: str | None, window: Window) -> Page[Token]:
+    with service.database.read() as connection:
+        study_id = _study_id(service, connection, study)
+        return to_page(tokens.listing(connection, study_id, window), _token)
+
+
+def _issue(
+    connection: Connection, caller: Caller, study_id: int | None, request: TokenRequest
+) -> NewToken:
+    expiry = to_micros(request.expires_at) if request.expires_at else None
+    if expiry is not None and not now() < expiry < now() + 36500 * DAY:
+        raise InvalidInput("expires_at: give a time within the next 100 years", "expires_at")
+    secret = f"vl_{secrets.token_urlsafe(32)}"
+    values = request.model_dump() | {"expires_at": expiry}
+    row = tokens.add(connection, **values, study_id=study_id, digest=_digest(secret))
+    studies.add_event(connection, study_id, caller.actor, "token made", token=row.id, role=row.role)
+    return NewToken(**row._asdict(), token=secret)
+
+
+def _study_id(service: Service, connection: Connection, study: str | None) -> int | None:
+    return None if study is None else service.trial(connection, study).id
+
+
+def _token(row: Record) -> Token:
+    return Token(**row._asdict())
+
+
+def _digest(token: str) -> str:
+    # Tokens are long and random, so a slow hash would add nothing.
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()

@@ -1,0 +1,114 @@
+"""The service's handle on its database, and a study as it stands at one moment."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Annotated, Generic, TypeVar
+
+from pydantic import BeforeValidator
+from sqlalchemy import Connection
+
+from vlearn.analysis.policy import Policy
+from vlearn.errors import NotFound
+from vlearn.messages import Reply
+from vlearn.storage import patients, policies, studies
+from vlearn.storage.database import Database, lock
+from vlearn.storage.migrate import migrate
+from vlearn.storage.paging import Record
+from vlearn.storage.values import load, to_datetime
+from vlearn.study import Study
+
+T = TypeVar("T")
+
+# Reply fields that are filled straight from a stored row.
+Time = Annotated[datetime, BeforeValidator(lambda at: to_datetime(at) if type(at) is int else at)]
+FromJson = BeforeValidator(lambda text: load(text) if isinstance(text, str) else text)
+
+
+class Page(Reply, Generic[T]):
+    items: list[T]
+    next_cursor: str | None
+    """Pass it as `cursor` for the next page; null on the last."""
+
+
+def to_page(found: tuple[Sequence[Record], int | None], item: Callable[[Record], T]) -> Page[T]:
+    rows, cursor = found
+    return Page(items=list(map(item, rows)), next_cursor=None if cursor is None else str(cursor))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A study in the service: its current revision, and the policy that serves."""
+
+    id: int
+    study: Study
+    revision: int
+    policy: Policy | None
+    version: int | None
+    secret: bytes
+    stamp: str
+    paused: bool
+    held: bool
+
+    def patient(self, connection: Connection, name: str) -> Record:
+        found = patients.find(connection, self.id, [name], self.version)
+        if name not in found:
+            raise no_such_patient(name)
+        return found[name]
+
+
+def no_such_patient(name: str) -> NotFound:
+    return NotFound(f"patient {name!r} is not enrolled; check the id, or enrol them", "patient")
+
+
+class Service:
+    """What one process knows. All state is in the database, which it migrates if need be."""
+
+    def __init__(self, database_url: str | None = None, admin_token: str | None = None) -> None:
+        self.database = Database(database_url)
+        self.admin_token = admin_token or os.environ.get("VLEARN_ADMIN_TOKEN") or None
+        self._trials: dict[str, Trial] = {}
+        try:
+            migrate(self.database)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.database.close()
+
+    def trial(self, connection: Connection, name: str) -> Trial:
+        """The study as this transaction sees it. It is parsed again only when it has changed."""
+        row = studies.find(connection, name)
+        if row is None:
+            raise NotFound(f"there is no study {name!r}; check the name, or create it", "study")
+        trial = self._trials.get(name)
+        if trial is None or trial.stamp != row.stamp:
+            trial = self._trials[name] = Trial(
+                id=row.id,
+                study=studies.definition(connection, row.id, row.revision),
+                revision=row.revision,
+                policy=policies.universal(connection, row.id, row.version) if row.version else None,
+                version=row.version,
+                secret=row.secret,
+                stamp=row.stamp,
+                paused=row.paused,
+                held=row.held,
+            )
+        return trial
+
+    @contextmanager
+    def reading(self, study: str) -> Iterator[tuple[Connection, Trial]]:
+        with self.database.read() as connection:
+            yield connection, self.trial(connection, study)
+
+    @contextmanager
+    def writing(
+        self, study: str, only: Sequence[str] | None = None
+    ) -> Iterator[tuple[Connection, Trial]]:
+        """A transaction that has the whole study to itself, or `only` some patients."""
+        with self.database.write() as connection:
+            lock(connection, study, only)
+            yield connection, self.trial(connection, study)

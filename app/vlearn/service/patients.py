@@ -1,0 +1,152 @@
+"""Enrol, stop, exclude and erase patients, and read their history."""
+
+from collections import defaultdict
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from vlearn.analysis.policy import Personal
+from vlearn.errors import Conflict
+from vlearn.messages import PolicyUsed, Reply
+from vlearn.service.access import Caller
+from vlearn.service.context import FromJson, Page, Service, Time, to_page
+from vlearn.service.decide import to_reply
+from vlearn.service.moments import YEAR_2000
+from vlearn.storage import decisions, patients, studies
+from vlearn.storage.paging import Record, Window
+from vlearn.storage.values import SECOND, load
+from vlearn.study import Study
+from vlearn.study.variables import Value
+
+Status = Literal["active", "paused", "withdrawn"]
+
+
+class Patient(Reply):
+    name: str
+    status: Status
+    excluded: bool
+    """Left out of learning."""
+    decisions: int
+    enrolled_at: Time
+    last_at: Time | None
+    """The time of their latest decision."""
+
+
+class PatientStatus(Patient):
+    personal: int | None
+    """How many fits their own policy has had; null if they have none."""
+    epsilon: float
+
+
+class ReplacedOutcome(Reply):
+    outcome: Annotated[dict[str, Value], FromJson]
+    delivered: bool | None
+    received_at: Time
+
+
+class LoggedDecision(Reply):
+    key: str
+    at: datetime | None
+    """Null for an imported row that has a decision index instead."""
+    index: float | None
+    source: Literal["decision", "observation", "import"]
+    state: dict[str, Value]
+    """As it was reported."""
+    inputs: dict[str, Value]
+    """As the policy saw it, with stand-ins, lags and previous actions."""
+    available: bool
+    paused: bool
+    allowed: list[str]
+    action: str
+    probability: float | None
+    probabilities: dict[str, float] | None = None
+    policy: PolicyUsed | None = None
+    revision: int
+    outcome: dict[str, Value] | None
+    delivered: bool | None
+    replaced_outcomes: list[ReplacedOutcome]
+
+
+def enrol(service: Service, caller: Caller, study: str, name: str) -> bool:
+    """False if the patient was enrolled already."""
+    with service.writing(study, [name]) as (connection, trial):
+        if patients.find(connection, trial.id, [name]):
+            return False
+        patient_id = patients.enrol(connection, trial.id, [name])[name]
+        studies.add_event(connection, trial.id, caller.actor, "patient enrolled", patient_id)
+    return True
+
+
+def set_status(service: Service, caller: Caller, study: str, name: str, new: Status) -> PatientStatus:
+    """A paused patient gets the first action; a withdrawn one gets no more decisions."""
+    with service.writing(study, [name]) as (connection, trial):
+        patient = trial.patient(connection, name)
+        if (patient.status, new) == ("withdrawn", "paused"):
+            raise Conflict("the patient has withdrawn; resume them first", "patient")
+        if patient.status != new:
+            patients.change(connection, patient.id, status=new)
+            kind = "patient resumed" if new == "active" else f"patient {new}"
+            studies.add_event(connection, trial.id, caller.actor, kind, patient.id)
+    return status(service, study, name)
+
+
+def set_excluded(
+    service: Service, caller: Caller, study: str, name: str, excluded: bool
+) -> PatientStatus:
+    """Leave a patient out of all later fits, or take them back in."""
+    with service.writing(study) as (connection, trial):
+        patient = trial.patient(connection, name)
+        if patient.excluded != excluded:
+            patients.change(connection, patient.id, excluded=excluded)
+            studies.restamp(connection, trial.id)
+            kind = "patient excluded" if excluded else "patient included"
+            studies.add_event(connection, trial.id, caller.actor, kind, patient.id)
+    return status(service, study, name)
+
+
+def erase(service: Service, caller: Caller, study: str, name: str) -> None:
+    with service.writing(study) as (connection, trial):
+        patient = trial.patient(connection, name)
+        patients.erase(connection, patient)
+        studies.restamp(connection, trial.id)
+        rows = patient.decisions
+        studies.add_event(connection, trial.id, caller.actor, "patient erased", patient.id, rows=rows)
+    service.database.flush()
+
+
+def status(service: Service, study: str, name: str) -> PatientStatus:
+    with service.reading(study) as (connection, trial):
+        row = trial.patient(connection, name)
+    learning = trial.study.learning
+    fits = Personal.model_validate_json(row.policy).fits if row.policy and learning.personalize else 0
+    return PatientStatus(**_fields(row), personal=fits or None, epsilon=learning.epsilon.after(fits))
+
+
+def listing(service: Service, study: str, window: Window) -> Page[Patient]:
+    with service.reading(study) as (connection, trial):
+        found = patients.listing(connection, trial.id, window)
+    return to_page(found, lambda row: Patient(**_fields(row)))
+
+
+def history(service: Service, study: str, name: str, window: Window) -> Page[LoggedDecision]:
+    """A patient's decisions in time order."""
+    with service.reading(study) as (connection, trial):
+        found = decisions.listing(connection, trial.patient(connection, name).id, window)
+        replaced = defaultdict(list)
+        for old in decisions.replaced(connection, [row.id for row in found[0]]):
+            replaced[old.decision_id].append(ReplacedOutcome(**old._asdict()))
+    return to_page(found, lambda row: _logged(trial.study, row, replaced[row.id]))
+
+
+def _fields(patient: Record) -> dict[str, Any]:
+    # An imported decision index is no time.
+    clocked = patient.last_at is not None and patient.last_at >= YEAR_2000
+    return patient._asdict() | {"last_at": patient.last_at if clocked else None}
+
+
+def _logged(study: Study, row: Record, replaced: list[ReplacedOutcome]) -> LoggedDecision:
+    flags = zip(study.actions, row.allowed, strict=True)
+    fields = row._asdict() | dict(to_reply(study, row._asdict()))
+    fields |= {name: load(fields[name]) for name in ("state", "inputs", "outcome")}
+    fields |= {"at": None, "index": row.at / SECOND} if row.indexed else {"index": None}
+    fields["allowed"] = [action for action, flag in flags if flag == "1"]
+    return LoggedDecision(**fields, replaced_outcomes=replaced)

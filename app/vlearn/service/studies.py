@@ -1,0 +1,164 @@
+"""Create, amend and pause studies, all on record."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+
+from vlearn.errors import Conflict, InvalidInput, NotFound
+from vlearn.messages import Reply
+from vlearn.service.access import Caller
+from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
+from vlearn.storage import studies
+from vlearn.storage.database import lock
+from vlearn.storage.paging import Record, Window
+from vlearn.storage.values import SECOND, now
+from vlearn.study import Study
+from vlearn.study.schedule import next_due
+
+
+class StudyStatus(Reply):
+    name: str
+    revision: int
+    version: int | None
+    """The policy version that serves; null until the first."""
+    paused: bool
+    held: bool
+    """It was rolled back, so new fits wait for an admin."""
+    next_due: Time | None
+    """The next fit under a cron schedule."""
+    created_at: Time
+    definition: dict[str, Any]
+
+
+class Revision(Reply):
+    revision: int
+    created_at: Time
+    definition: Annotated[dict[str, Any], FromJson]
+
+
+class Event(Reply):
+    id: int
+    at: Time
+    actor: str
+    kind: str
+    patient: str | None
+    """Null also once the patient is erased."""
+    detail: Annotated[dict[str, Any], FromJson]
+
+
+def create(service: Service, caller: Caller, study: Study) -> StudyStatus:
+    _check_servable(study)
+    with service.database.write() as connection:
+        lock(connection, study.name)
+        if studies.find(connection, study.name):
+            cure = "choose another name, or amend it with a revision"
+            raise Conflict(f"name: a study {study.name!r} exists; {cure}", "name")
+        study_id = studies.add(connection, study, next_fit(study))
+        studies.add_event(connection, study_id, caller.actor, "study created")
+    return status(service, study.name)
+
+
+def amend(service: Service, caller: Caller, name: str, changes: Mapping[str, Any]) -> StudyStatus:
+    """Make a new revision from a whole study file, or from only the keys that change."""
+    with service.writing(name) as (connection, trial):
+        old, whole = trial.study, {"name", "actions", "state"} <= changes.keys()
+        new = Study.parse(changes) if whole else old.amended(changes)
+        _check_servable(new)
+        _check_compatible(old, new)
+        if new != old:
+            revision = trial.revision + 1
+            studies.add_revision(connection, trial.id, revision, new)
+            studies.restamp(connection, trial.id, revision=revision)
+            if new.learning.schedule != old.learning.schedule:
+                studies.change(connection, trial.id, next_due=next_fit(new))
+            changed = [key for key in Study.model_fields if getattr(old, key) != getattr(new, key)]
+            studies.add_event(
+                connection, trial.id, caller.actor, "study amended", revision=revision, keys=changed
+            )
+    return status(service, name)
+
+
+def set_paused(service: Service, caller: Caller, name: str, paused: bool) -> StudyStatus:
+    """While a study is paused, every decision is the first action with probability 1."""
+    with service.writing(name) as (connection, trial):
+        if trial.paused != paused:
+            studies.restamp(connection, trial.id, paused=paused)
+            kind = "study paused" if paused else "study resumed"
+            studies.add_event(connection, trial.id, caller.actor, kind)
+    return status(service, name)
+
+
+def status(service: Service, name: str) -> StudyStatus:
+    with service.reading(name) as (connection, trial):
+        return _status(trial, studies.find(connection, name))
+
+
+def listing(service: Service, caller: Caller, window: Window) -> Page[StudyStatus]:
+    """The studies that the caller can reach."""
+    with service.database.read() as connection:
+        found = studies.listing(connection, caller.study, window)
+        return to_page(found, lambda row: _status(service.trial(connection, row.name), row))
+
+
+def revisions(service: Service, name: str, window: Window) -> Page[Revision]:
+    with service.reading(name) as (connection, trial):
+        found = studies.revision_listing(connection, trial.id, window)
+    return to_page(found, lambda row: Revision(**row._asdict()))
+
+
+def events(service: Service, name: str, window: Window) -> Page[Event]:
+    with service.reading(name) as (connection, trial):
+        found = studies.event_listing(connection, trial.id, window)
+    return to_page(found, lambda row: Event(**row._asdict()))
+
+
+def count_refusal(service: Service, name: str, field: str | None) -> None:
+    """Note a refused request of an app, for the study's health."""
+    try:
+        with service.database.write() as connection:
+            trial = service.trial(connection, name)
+            studies.count_refusal(connection, trial.id, _cause(trial.study, field or "request"))
+    except NotFound:
+        return
+
+
+def next_fit(study: Study) -> int | None:
+    schedule = study.learning.schedule
+    due = next_due(schedule, study.timezone, now() / SECOND) if schedule else None
+    return None if due is None else round(due * SECOND)
+
+
+def _cause(study: Study, field: str) -> str:
+    """The field, without any text that the sender made up."""
+    table, _, name = field.partition(".")
+    return field if name in study.state or name in study.outcome else table
+
+
+def _status(trial: Trial, row: Record | None) -> StudyStatus:
+    assert row is not None
+    definition = trial.study.model_dump(mode="json", exclude_none=True)
+    return StudyStatus(**row._asdict(), definition=definition)
+
+
+def _check_servable(study: Study) -> None:
+    if study.randomization.floor == 0:
+        cause = "0 is for offline fits only, since a trial must go on trying every action"
+        raise InvalidInput(f"randomization.floor: {cause}; use 0.05", "randomization.floor")
+
+
+def _check_compatible(old: Study, new: Study) -> None:
+    """Refuse a change that would alter the meaning of stored rows or policies."""
+
+    def fixed(study: Study) -> dict[str, object]:
+        return {
+            **study.model_dump(include={"name", "actions", "previous_actions", "timezone"}),
+            "state": [(name, one.levels) for name, one in study.variables.items()],
+            "outcome": {
+                name: one.levels for name, one in study.outcome.items() if name in old.outcome
+            },
+        }
+
+    for key, value in fixed(old).items():
+        if fixed(new)[key] != value:
+            cause = "this change would alter the meaning of the stored decisions"
+            raise InvalidInput(f"{key}: {cause}; undo it, or create a new study", key)

@@ -1,0 +1,139 @@
+"""Connections, transactions and locks, alike on SQLite and Postgres."""
+
+import os
+import threading
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url, text
+from sqlalchemy.dialects import postgresql, sqlite
+
+from vlearn.errors import InvalidInput, Unavailable
+
+DEFAULT_URL = "sqlite:///vlearn.db"
+WAIT_SECONDS = 120  # for a lock; a large import can hold one for a while
+
+
+class Database:
+    """A pool of connections to the database at `url`, by default VLEARN_DATABASE_URL."""
+
+    def __init__(self, url: str | None = None) -> None:
+        self.url = _parse(url or os.environ.get("VLEARN_DATABASE_URL") or DEFAULT_URL)
+        self.is_sqlite = self.url.get_backend_name() == "sqlite"
+        self.engine = _sqlite_engine(self.url) if self.is_sqlite else _postgres_engine(self.url)
+        # SQLite makes rival writers poll; within a process they can queue instead.
+        self._turn = threading.Lock() if self.is_sqlite else nullcontext()
+
+    def read(self) -> AbstractContextManager[Connection]:
+        """A transaction that sees one snapshot and blocks nobody."""
+        snapshot = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
+        return self._transaction("BEGIN" if self.is_sqlite else snapshot)
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction that is durable once the block ends. See also `lock`."""
+        # A SQLite transaction that reads first and asks to write later can fail without waiting.
+        begin = "BEGIN IMMEDIATE" if self.is_sqlite else None
+        with self._turn, self._transaction(begin) as connection:
+            yield connection
+
+    def flush(self) -> None:
+        """Empty SQLite's write-ahead log, which keeps old copies of deleted rows."""
+        if self.is_sqlite:
+            with self._turn, self._transaction(None) as connection:
+                # It holds up writers while it waits for readers, so it does not wait long.
+                connection.exec_driver_sql("PRAGMA busy_timeout=500")
+                connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").close()
+                connection.exec_driver_sql(f"PRAGMA busy_timeout={WAIT_SECONDS * 1000}")
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    @contextmanager
+    def _transaction(self, begin: str | None) -> Iterator[Connection]:
+        try:
+            with self.engine.begin() as connection:
+                if begin:
+                    connection.exec_driver_sql(begin)
+                yield connection
+        except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+            raise Unavailable("the database cannot be reached; try again shortly") from error
+
+
+def lock(connection: Connection, study: str, patients: Iterable[str] | None = None) -> None:
+    """Keep other writers from some patients, or from the whole study, until the commit.
+
+    Take it before reading what the write depends on. SQLite has one writer, and needs nothing.
+    """
+    if connection.dialect.name == "sqlite":
+        return
+    whole = {"study": _lock_key(study)}
+    if patients is None:
+        connection.execute(_LOCK_STUDY, whole)
+    else:
+        # Everyone locks in the same order, so nobody deadlocks.
+        keys = sorted({_lock_key(patient) for patient in patients})
+        connection.execute(_SHARE_STUDY, whole)
+        connection.execute(_LOCK_PATIENTS, whole | {"keys": keys})
+
+
+def upsert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
+    """An INSERT that has the ON CONFLICT clauses."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+_LOCK_STUDY = text("SELECT pg_advisory_xact_lock(CAST(:study AS integer), 0)")
+_SHARE_STUDY = text("SELECT pg_advisory_xact_lock_shared(CAST(:study AS integer), 0)")
+_LOCK_PATIENTS = text(
+    "SELECT pg_advisory_xact_lock(CAST(:study AS integer), key)"
+    " FROM unnest(CAST(:keys AS integer[])) AS key"
+)
+
+
+def _lock_key(name: str) -> int:
+    return zlib.crc32(name.encode()) >> 1 or 1
+
+
+def _parse(given: str) -> URL:
+    try:
+        url = make_url(given)
+    except (exc.ArgumentError, ValueError):
+        url = URL.create("unknown")
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+        return url.set(drivername="sqlite")
+    raise InvalidInput(
+        "VLEARN_DATABASE_URL is not usable; write sqlite:///FILE or postgresql://USER@HOST/NAME"
+    )
+
+
+def _sqlite_engine(url: URL) -> Engine:
+    path = Path(str(url.database))
+    if not path.exists():
+        path.touch(mode=0o600)  # It will hold patient data and the secrets of the draws.
+    engine = create_engine(
+        url,
+        connect_args={"timeout": WAIT_SECONDS, "isolation_level": None},
+        max_overflow=-1,
+        hide_parameters=True,
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _: object) -> None:
+        for setting in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=1", "secure_delete=1"):
+            connection.execute(f"PRAGMA {setting}")
+
+    return engine
+
+
+def _postgres_engine(url: URL) -> Engine:
+    return create_engine(
+        url,
+        connect_args={"connect_timeout": 3, "tcp_user_timeout": 15_000},
+        pool_pre_ping=True,
+        hide_parameters=True,
+    )

@@ -1,0 +1,30 @@
+"""Pages of a query by key, so that the last page is as quick as the first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Column, Connection, Row, Select
+
+Record = Row[*tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Which page is wanted."""
+
+    cursor: int | None = None
+    limit: int = 100
+    newest_first: bool = False
+
+
+def page(
+    connection: Connection, query: Select[*tuple[Any, ...]], key: Column[Any], window: Window
+) -> tuple[Sequence[Record], int | None]:
+    """The rows of one page, and the cursor of the next if there is one."""
+    if window.cursor is not None:
+        query = query.where(key < window.cursor if window.newest_first else key > window.cursor)
+    query = query.order_by(key.desc() if window.newest_first else key).limit(window.limit + 1)
+    rows = connection.execute(query).all()
+    more = len(rows) > window.limit
+    return rows[: window.limit], rows[window.limit - 1]._mapping[key] if more else None

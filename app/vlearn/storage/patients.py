@@ -1,0 +1,89 @@
+"""Patients and their running counts."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+from sqlalchemy import Connection, and_, bindparam, case, delete, func, insert, select, update
+
+from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.schema import patients, personal_policies, tokens
+from vlearn.storage.values import now
+
+_WITH_POLICY = (
+    select(patients, personal_policies.c.policy)
+    .outerjoin(
+        personal_policies,
+        and_(
+            personal_policies.c.patient_id == patients.c.id,
+            personal_policies.c.version == bindparam("version"),
+        ),
+    )
+    .where(patients.c.study_id == bindparam("study"), patients.c.name.in_(bindparam("names")))
+)
+_COUNT = (
+    update(patients)
+    .where(patients.c.id == bindparam("patient"))
+    .values(
+        decisions=patients.c.decisions + bindparam("rows"),
+        last_at=case(
+            (patients.c.last_at > bindparam("at"), patients.c.last_at), else_=bindparam("at")
+        ),
+    )
+)
+
+
+def find(
+    connection: Connection, study_id: int, names: Collection[str], version: int | None = None
+) -> dict[str, Record]:
+    """Some patients by name, each with their personal `policy` in `version`, if any."""
+    wanted = {"study": study_id, "names": list(names), "version": version}
+    return {row.name: row for row in connection.execute(_WITH_POLICY, wanted).all()}
+
+
+def everyone(connection: Connection, study_id: int) -> Sequence[Record]:
+    return connection.execute(select(patients).filter_by(study_id=study_id)).all()
+
+
+def listing(
+    connection: Connection, study_id: int, window: Window
+) -> tuple[Sequence[Record], int | None]:
+    return page(connection, select(patients).filter_by(study_id=study_id), patients.c.id, window)
+
+
+def enrol(connection: Connection, study_id: int, names: Collection[str]) -> dict[str, int]:
+    """Add patients, and give each one's id."""
+    if not names:
+        return {}
+    rows = [{"study_id": study_id, "name": name, "enrolled_at": now()} for name in names]
+    added = connection.execute(insert(patients).returning(patients.c.name, patients.c.id), rows)
+    return {row.name: row.id for row in added}
+
+
+def change(connection: Connection, patient_id: int, **values: object) -> None:
+    connection.execute(update(patients).where(patients.c.id == patient_id).values(**values))
+
+
+def count_decisions(connection: Connection, added: Iterable[tuple[int, int, int]]) -> None:
+    """Note new rows, as (patient id, how many, the latest `at` among them)."""
+    counts = [{"patient": patient, "rows": rows, "at": at} for patient, rows, at in added]
+    connection.execute(_COUNT, counts)
+
+
+def new_decisions(connection: Connection, study_id: int, *, ever: bool = False) -> tuple[int, int]:
+    """How many decisions came since the last fit began (or ever), and from how many patients."""
+    new = patients.c.decisions if ever else patients.c.decisions - patients.c.fitted
+    query = select(func.coalesce(func.sum(new), 0), func.count()).where(
+        patients.c.study_id == study_id, new > 0, ~patients.c.excluded
+    )
+    decisions, makers = connection.execute(query).one()
+    return int(decisions), makers
+
+
+def mark_fitted(connection: Connection, study_id: int) -> None:
+    behind = and_(patients.c.study_id == study_id, patients.c.fitted != patients.c.decisions)
+    connection.execute(update(patients).where(behind).values(fitted=patients.c.decisions))
+
+
+def erase(connection: Connection, patient: Record) -> None:
+    """Delete a patient with their decisions, outcomes, personal policies and tokens."""
+    connection.execute(delete(tokens).filter_by(study_id=patient.study_id, patient=patient.name))
+    connection.execute(delete(patients).filter_by(id=patient.id))

@@ -1,0 +1,212 @@
+"""The tables. Times are whole microseconds since the epoch, and documents are JSON text."""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+    text,
+)
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+# SQLite numbers rows by itself only in a column of type INTEGER, which has 64 bits there.
+Id = BigInteger().with_variant(Integer, "sqlite")
+
+
+def _required(name: str, kind: Any, **options: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False, **options)
+
+
+def _part_of(name: str, table: str, **options: Any) -> Column[Any]:
+    key = ForeignKey(f"{table}.id", ondelete="CASCADE")
+    return Column(name, Id, key, **{"nullable": False} | options)
+
+
+def _only_where(condition: str) -> dict[str, Any]:
+    return {"sqlite_where": text(condition), "postgresql_where": text(condition)}
+
+
+studies = Table(
+    "studies",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _required("name", Text, unique=True),
+    _required("secret", LargeBinary),
+    _required("revision", Integer),
+    Column("version", Integer),  # the one that serves; null until the first is promoted
+    # Drawn anew at each change that a cached study or a running fit must notice.
+    _required("stamp", Text),
+    _required("paused", Boolean, default=False),
+    _required("held", Boolean, default=False),  # rolled back, so fits wait for approval
+    Column("next_due", BigInteger),  # under a cron schedule
+    _required("created_at", BigInteger),
+)
+
+revisions = Table(
+    "revisions",
+    metadata,
+    _part_of("study_id", "studies", primary_key=True),
+    Column("revision", Integer, primary_key=True),
+    _required("definition", Text),
+    _required("created_at", BigInteger),
+)
+
+patients = Table(
+    "patients",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("study_id", "studies"),
+    _required("name", Text),
+    _required("status", Text, default="active"),
+    _required("excluded", Boolean, default=False),
+    _required("enrolled_at", BigInteger),
+    _required("decisions", Integer, default=0),
+    _required("fitted", Integer, default=0),  # `decisions` when the last fit began
+    Column("last_at", BigInteger),
+    UniqueConstraint("study_id", "name"),
+    # The audit trail refers to patients by id, so an erased one's must never be used again.
+    sqlite_autoincrement=True,
+)
+
+decisions = Table(
+    "decisions",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("study_id", "studies"),
+    _part_of("patient_id", "patients"),
+    _required("key", Text),
+    _required("at", BigInteger),
+    _required("indexed", Boolean, default=False),  # `at` is a decision index times a million
+    _required("source", Text),
+    _required("imported", Boolean, default=False),
+    Column("fingerprint", Text),  # of the request, to tell a retry from a reused key
+    _required("state", Text),  # as reported
+    _required("inputs", Text),  # as the policy saw it, with stand-ins and lags
+    _required("available", Boolean),
+    _required("paused", Boolean, default=False),
+    _required("allowed", Text),  # a 0 or 1 for each action
+    _required("action", Integer),
+    Column("probability", Double),
+    Column("probabilities", Text),
+    Column("version", Integer),
+    Column("personal", Integer),  # k, if a personal policy took part
+    Column("epsilon", Double),
+    _required("revision", Integer),
+    _required("received_at", BigInteger),
+    UniqueConstraint("patient_id", "key"),
+    UniqueConstraint("patient_id", "at"),
+    Index(None, "study_id", "id"),
+    Index("ix_decisions_treated", "patient_id", "at", "action", **_only_where("action > 0")),
+)
+
+outcomes = Table(
+    "outcomes",
+    metadata,
+    _part_of("decision_id", "decisions", primary_key=True, autoincrement=False),
+    _required("outcome", Text),
+    Column("delivered", Boolean),
+    _required("received_at", BigInteger),
+)
+
+replaced_outcomes = Table(
+    "replaced_outcomes",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("decision_id", "decisions", index=True),
+    _required("outcome", Text),
+    Column("delivered", Boolean),
+    _required("received_at", BigInteger),
+)
+
+fits = Table(
+    "fits",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("study_id", "studies", index=True),
+    _required("trigger", Text),
+    _required("status", Text, default="queued", index=True),
+    _required("attempts", Integer, default=0),
+    Column("leased_until", BigInteger),
+    Column("reason", Text),
+    Column("version", Integer),
+    Column("promotion", Text),
+    _required("created_at", BigInteger),
+    Column("started_at", BigInteger),
+    Column("finished_at", BigInteger),
+)
+
+policies = Table(
+    "policies",
+    metadata,
+    _part_of("study_id", "studies", primary_key=True),
+    Column("version", Integer, primary_key=True),
+    _required("policy", Text),
+    _required("summary", Text),
+    _required("personal_policies", Integer),
+    _required("promotion", Text),
+    _required("reason", Text),
+    _required("created_at", BigInteger),
+    Column("activated_at", BigInteger),  # the first time
+)
+
+personal_policies = Table(
+    "personal_policies",
+    metadata,
+    _part_of("patient_id", "patients", primary_key=True),
+    Column("version", Integer, primary_key=True),
+    _required("policy", Text),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _required("digest", Text, unique=True),
+    _required("role", Text),
+    _part_of("study_id", "studies", nullable=True),  # null reaches every study
+    Column("patient", Text),
+    Column("label", Text),
+    _required("created_at", BigInteger),
+    Column("expires_at", BigInteger),
+    Column("revoked_at", BigInteger),
+    sqlite_autoincrement=True,
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("study_id", "studies", nullable=True, index=True),
+    Column("patient_id", Id),
+    _required("at", BigInteger),
+    _required("actor", Text),
+    _required("kind", Text),
+    _required("detail", Text),
+)
+
+refusals = Table(
+    "refusals",
+    metadata,
+    _part_of("study_id", "studies", primary_key=True),
+    Column("hour", BigInteger, primary_key=True),
+    Column("cause", Text, primary_key=True),
+    _required("requests", Integer),
+)

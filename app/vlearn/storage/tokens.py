@@ -1,0 +1,46 @@
+"""Tokens, known only by their digests."""
+
+from collections.abc import Collection, Sequence
+
+from sqlalchemy import Connection, bindparam, func, insert, or_, select, update
+
+from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.schema import studies, tokens
+from vlearn.storage.values import now
+
+_LIVE = (
+    tokens.c.revoked_at.is_(None),
+    or_(tokens.c.expires_at.is_(None), tokens.c.expires_at > bindparam("now")),
+)
+_BY_DIGEST = (
+    select(tokens, studies.c.name.label("study"))
+    .outerjoin(studies)
+    .where(tokens.c.digest == bindparam("digest"), *_LIVE)
+)
+_STILL_LIVE = select(tokens.c.digest).where(tokens.c.digest.in_(bindparam("digests")), *_LIVE)
+
+
+def find_live(connection: Connection, digest: str) -> Record | None:
+    return connection.execute(_BY_DIGEST, {"digest": digest, "now": now()}).first()
+
+
+def still_live(connection: Connection, digests: Collection[str]) -> set[str]:
+    return set(connection.scalars(_STILL_LIVE, {"digests": list(digests), "now": now()}).all())
+
+
+def listing(
+    connection: Connection, study_id: int | None, window: Window
+) -> tuple[Sequence[Record], int | None]:
+    return page(connection, select(tokens).filter_by(study_id=study_id), tokens.c.id, window)
+
+
+def add(connection: Connection, **values: object) -> Record:
+    added = insert(tokens).values(**values, created_at=now())
+    return connection.execute(added.returning(tokens)).one()
+
+
+def revoke(connection: Connection, study_id: int | None, token_id: int) -> bool:
+    """False if there is no such token."""
+    query = update(tokens).filter_by(study_id=study_id, id=token_id)
+    revoked = query.values(revoked_at=func.coalesce(tokens.c.revoked_at, now()))
+    return connection.execute(revoked).rowcount > 0
