@@ -1,1 +1,35 @@
 """Adaptive mobile-health trials with V-learning."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from vlearn.analysis.evaluate import evaluate as evaluate
+    from vlearn.analysis.fit import Result as Result
+    from vlearn.analysis.fit import fit as fit
+    from vlearn.analysis.policy import Policy as Policy
+    from vlearn.analysis.summary import Summary as Summary
+    from vlearn.errors import VlearnError as VlearnError
+    from vlearn.study import Study as Study
+
+# Each name is imported at its first use, so that the command starts without numpy and scipy.
+_MODULES = {
+    "Policy": "vlearn.analysis.policy",
+    "Result": "vlearn.analysis.fit",
+    "Study": "vlearn.study",
+    "Summary": "vlearn.analysis.summary",
+    "VlearnError": "vlearn.errors",
+    "evaluate": "vlearn.analysis.evaluate",
+    "fit": "vlearn.analysis.fit",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'vlearn' has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_MODULES]

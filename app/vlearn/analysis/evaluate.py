@@ -1,0 +1,140 @@
+"""The value of any policy, or the difference between two, from logged data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from vlearn.analysis import diagnostics
+from vlearn.analysis.learn import served_at
+from vlearn.analysis.policy import Policy
+from vlearn.analysis.provenance import overlap
+from vlearn.analysis.sample import Sample
+from vlearn.analysis.summary import Valuation
+from vlearn.analysis.valuing import Valued, Valuer, constant, cross_fitted
+from vlearn.arrays import Floats
+from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.learning.intervals import effective_size
+from vlearn.study import Study, feature_names
+from vlearn.study.base import suggest
+
+Rule = Callable[[dict[str, NDArray[Any]]], ArrayLike]
+LOGGED = "logged"
+
+
+def evaluate(
+    study: Study,
+    data: Any,
+    policy: Policy | str | Rule,
+    *,
+    against: Policy | str | Rule | None = None,
+) -> Valuation:
+    """The discounted value of `policy`, less that of `against` if given, with a 95% interval.
+
+    A policy is a fitted one, an action's name, "logged", or a function from a dict of state
+    columns to probabilities [rows, actions].
+    """
+    sample = Sample.of(study, data)
+    valuer = Valuer(sample)
+    given = {"policy": policy} | ({} if against is None else {"against": against})
+    names = [_name(study, one) for one in given.values()]
+    valued = [_value(valuer, one, field) for field, one in given.items()]
+    found = list(diagnostics.of_data(sample))
+    for one, name in zip(valued, names, strict=True):
+        found += diagnostics.of_policy(valuer, one, name)
+    return Valuation(
+        **valuer.value(*valued).model_dump(),
+        policy=names[0],
+        against=None if against is None else names[1],
+        discount=study.discount,
+        rows=sample.rows,
+        effective_sample_size=min(effective_size(one.weights[sample.choices]) for one in valued),
+        diagnostics=diagnostics.ranked(found),
+    )
+
+
+def _name(study: Study, policy: object) -> str:
+    if isinstance(policy, str):
+        return f"always {policy}" if policy in study.actions else "the logged policy"
+    return "the fitted policy" if isinstance(policy, Policy) else "the given rule"
+
+
+def _value(valuer: Valuer, policy: object, field: str) -> Valued:
+    sample, study = valuer.sample, valuer.sample.study
+    held_out = True
+    if isinstance(policy, str):
+        if policy in study.actions:
+            probabilities = constant(sample, study.actions.index(policy))
+        elif policy == LOGGED:
+            return valuer.logged()
+        else:
+            cure = suggest(policy, [*study.actions, LOGGED])
+            raise InvalidInput(f"{field}: unknown action {policy!r:.60}; {cure}", field)
+    elif isinstance(policy, Policy):
+        probabilities, held_out = _of_fitted(sample, policy, field)
+    elif callable(policy):
+        probabilities = _of_rule(sample, policy, field)
+    else:
+        raise InvalidInput(
+            f"{field}: a {type(policy).__name__} is not a policy; give a fitted one such as "
+            "result.policy, an action's name, or a function of the state's columns",
+            field,
+        )
+    if (valued := valuer.policy(probabilities, held_out=held_out)) is None:
+        raise NotEnoughData(
+            f"{field}: no usable row took an action that {_name(study, policy)} would take, so "
+            "the data says nothing of it. Randomize that action, or value another policy.",
+            field,
+        )
+    return valued
+
+
+def _of_fitted(sample: Sample, policy: Policy, field: str) -> tuple[Floats, bool]:
+    """Its probabilities, and whether they are held out."""
+    study = sample.study
+    for what, theirs, ours in (
+        ("actions", policy.study.actions, study.actions),
+        ("features", feature_names(policy.study.variables), feature_names(study.variables)),
+    ):
+        if theirs != ours:
+            raise InvalidInput(
+                f"{field}: was fitted with the {what} {', '.join(theirs):.200}, and this study "
+                f"has {', '.join(ours):.200}; use the study that it was fitted with",
+                field,
+            )
+    seen = overlap(policy, sample.transitions)
+    if seen == "same":
+        return cross_fitted(sample, policy.study), True
+    floor = policy.study.randomization.floor
+    return served_at(policy, sample.transitions.state, floor), seen == "none"
+
+
+def _of_rule(sample: Sample, rule: Rule, field: str) -> Floats:
+    """A function's probabilities, checked, and shared among the actions that the rules allow."""
+    study, allowed = sample.study, sample.transitions.state.allowed
+    columns = {
+        name: np.array(levels)[column.astype(int)]
+        if (levels := study.variables[name].levels)
+        else column
+        for name, column in sample.inputs.items()
+    }
+    answer = rule(columns)
+    expected = f"return {len(allowed):,} rows of probabilities for {', '.join(study.actions)}"
+    try:
+        wanted = np.asarray(answer, dtype=float)
+    except (TypeError, ValueError):
+        raise InvalidInput(f"{field}: did not return numbers; {expected}", field) from None
+    if wanted.shape != allowed.shape:
+        raise InvalidInput(f"{field}: returned the shape {wanted.shape}; {expected}", field)
+    valid = (wanted >= 0).all(axis=1) & (np.abs(wanted.clip(0, 2).sum(axis=1) - 1) < 1e-6)
+    if not valid.all():
+        row = int(valid.argmin())
+        raise InvalidInput(
+            f"{field}: returned {wanted[row].tolist()} in row {row}; each row must hold "
+            "probabilities that sum to 1",
+            field,
+        )
+    kept = wanted * allowed
+    kept[~kept.any(axis=1), 0] = 1
+    return np.asarray(kept / kept.sum(axis=1, keepdims=True))

@@ -1,0 +1,128 @@
+"""What a fit or an evaluation found. The service stores it, and it names no patient."""
+
+from typing import Literal
+
+from pydantic import JsonValue
+
+from vlearn.analysis.policy import Stored
+
+Severity = Literal["note", "warning", "error"]
+
+
+class Value(Stored):
+    """A discounted value, or the difference between two, with its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+    standard_error: float
+    reference: str
+    """The states that it is over, in words."""
+    held_out: bool
+    """No policy in it was valued on a row that it was learned from."""
+    interval: Literal["patients", "periods", "paper"]
+    """Clustered by patient; by period of time, where patients are few; or the paper's."""
+
+
+class Diagnostic(Stored):
+    """A reason to trust a result less. An error blocks promotion."""
+
+    code: str
+    severity: Severity
+    message: str
+
+
+class Rows(Stored):
+    """What became of the data: `total` = `used` + the sum of `left_out`."""
+
+    total: int
+    used: int
+    patients: int
+    """Those with a row that was used."""
+    left_out: dict[str, int]
+    """By reason."""
+    actions: dict[str, int]
+    """How often each action was taken, in all rows."""
+    missing_outcomes: dict[str, int]
+    """By action."""
+    estimated_probabilities: int
+    """Used rows whose probability was estimated."""
+    notes: tuple[str, ...]
+    """What was assumed or repaired in reading."""
+
+
+class Comparison(Stored):
+    """Another policy beside the learned one. Where the data cannot value it, both are None."""
+
+    name: str
+    """The action of a constant policy; otherwise logged or serving."""
+    value: Value | None
+    difference: Value | None
+    """The learned policy minus this one."""
+
+
+class Dependence(Stored):
+    """The policy's mean probabilities with one variable set and the others as they were logged.
+
+    They are taken before the rules and after the floor.
+    """
+
+    variable: str
+    unit: str | None
+    values: tuple[float, ...] | tuple[str, ...]
+    """Even steps from the 5th to the 95th percentile, or the levels."""
+    probabilities: dict[str, tuple[float, ...]]
+    """By action, one for each of `values`."""
+    slopes: dict[str, float] | None
+    """For a number: how much one unit adds to each action's log odds against the first."""
+    swing: float
+    """The most that any action's probability changes over `values`."""
+
+
+class Summary(Stored):
+    """All that is known of one fit. `print` it to read it."""
+
+    format: Literal[1] = 1
+    study: str
+    discount: float
+    rows: Rows
+    value: Value
+    """Of the learned policy as it would be served, with the rules and the floor."""
+    logged: Comparison
+    constants: tuple[Comparison, ...]
+    serving: Comparison | None = None
+    """The policy that was in use, at a refit."""
+    effective_sample_size: float
+    """Of the learned policy's importance weights, among the rows that offered a choice."""
+    probabilities: dict[str, float]
+    """The learned policy's mean probability of each action, where there was a choice."""
+    dependence: tuple[Dependence, ...]
+    """The largest swing first."""
+    weak_signal: bool
+    diagnostics: tuple[Diagnostic, ...]
+    """The most severe first."""
+    estimator: dict[str, JsonValue]
+    """The settings of the search, with what the data chose filled in."""
+
+    @property
+    def errors(self) -> tuple[Diagnostic, ...]:
+        """The diagnostics that block promotion."""
+        return tuple(one for one in self.diagnostics if one.severity == "error")
+
+    @property
+    def improves(self) -> bool:
+        """The interval for the gain over the logged policy is above 0, and can be trusted."""
+        gain = self.logged.difference
+        return gain is not None and gain.low > 0 and not self.errors
+
+
+class Valuation(Value):
+    """What `evaluate` returns: a value, and what it rests on."""
+
+    policy: str
+    against: str | None
+    """If set, the value is that of `policy` minus that of this one."""
+    discount: float
+    rows: Rows
+    effective_sample_size: float
+    diagnostics: tuple[Diagnostic, ...]
