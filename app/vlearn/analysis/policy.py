@@ -145,3 +145,5 @@ class Personal(Stored):
     """k: the promoted fits that had enough new decisions of this patient's. It sets ε."""
     decisions: int
     """How many decisions the patient had when `fits` last rose."""
+    digest: str | None = None
+    """Of all that a fit to their own data read; while it holds, that fit need not be repeated."""

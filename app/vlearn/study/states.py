@@ -19,7 +19,7 @@ def to_inputs(study: Study, states: Any) -> dict[str, Floats]:
     """
     names = list(states) if isinstance(states, Mapping) else list(getattr(states, "columns", []))
     given = {
-        name: _to_column(variable, states[name], name)
+        name: to_column(variable, states[name], name)
         for name, variable in study.variables.items()
         if name in names
     }
@@ -49,7 +49,7 @@ def complete(study: Study, given: Mapping[str, Floats]) -> dict[str, Floats]:
     return inputs
 
 
-def _to_column(variable: Variable, values: Any, name: str) -> Floats:
+def to_column(variable: Variable, values: Any, name: str) -> Floats:
     array = np.atleast_1d(np.asarray(values))
     if array.ndim == 1 and not variable.levels and array.dtype.kind in "fiub":
         numbers = array.astype(float)

@@ -1,0 +1,217 @@
+"""Personal policies that leave the universal one only as far as the data shows patients to differ.
+
+An action's advantage, its effect on U + γV(S′), is xᵀ(δ + uᵢ) for patient i, with uᵢ ~ N(0, Σ).
+Σ is estimated only in directions where patients differ by more than chance, and is 0 in the rest.
+The patient's logits are the universal ones plus a multiple of xᵀE[uᵢ | their data].
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.linalg import orth
+
+from vlearn.arrays import Bools, Floats, Ints
+from vlearn.learning.batches import Mapper, batches, products
+from vlearn.learning.equation import Equation
+from vlearn.learning.transitions import Transitions, blocks
+
+SHARPNESS = 20.0  # logits for an advantage of one standard deviation of the utility
+MOST_DIMENSIONS = 32  # of uᵢ: more than one patient's data can tell apart
+PRIOR_ROWS = 10.0  # the cohort's say in a patient's own baseline and noise, in decisions
+TRACY_WIDOM_95 = 0.98
+EM_STEPS = 15
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What the cohort's model leaves unexplained, as [patients, rows, ...]."""
+
+    design: Floats
+    arms: Floats  # 1{A = a} - 1/m for each allowed action but the first
+    residual: Floats
+    weight: Floats  # 0 for padding
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Each patient's weighted least squares for uᵢ, net of their own baseline."""
+
+    score: Floats  # [patients, d]
+    information: Floats  # [patients, d, d]
+    squares: Floats  # the weighted mean of the squared residuals
+    weight: Floats  # Σw
+    rows: Floats  # (Σw)² / Σw², the effective number
+    spread: Floats  # the patient's part in `variance`
+    variance: Floats  # [batches, d, d]: of the summed scores, were patients alike
+
+
+def shrunk_policies(
+    terms: Transitions,
+    equation: Equation,
+    design: Floats,
+    universal: Floats,
+    sharpness: float = SHARPNESS,
+    mapper: Mapper = map,
+) -> dict[int, Floats]:
+    """β for each patient who has had a choice of actions. `equation` may hold only a sample.
+
+    `design` is [terms, p], and `universal` and each result are [p, actions - 1].
+    """
+    chosen = terms.state.allowed.sum(axis=1) > 1
+    chosen &= terms.state.allowed[np.arange(len(terms)), terms.action]
+    if not chosen.any():
+        return {}
+    arms, weight = _arms(terms), _balancing_weights(terms) * chosen
+    columns = _leading_columns(universal)
+    x = design[:, columns]
+    residual, common = _cohort_model(terms, equation, x, arms, weight)
+
+    groups = batches(terms.patient, chosen, x.shape[1] * terms.actions)
+    tasks = [Rows(one(x), one(arms), one(residual), one(weight) * one.real) for one in groups]
+    parts = list(mapper(weigh_evidence, tasks))
+    evidence = Evidence(
+        *(
+            np.concatenate([getattr(part, field.name) for part in parts])
+            for field in fields(Evidence)
+        )
+    )
+    departures = posterior_means(evidence, differing_directions(evidence, terms.actions - 1))
+
+    # Against a sharper universal policy, a departure must be as sharp to turn a decision.
+    implied = np.linalg.norm(universal[columns]) / (np.linalg.norm(common) + 1e-9)
+    scale = np.clip(implied, sharpness, 10 * sharpness)
+    coefficients = np.tile(universal, (len(departures), 1, 1))
+    coefficients[:, columns] += scale * departures.reshape(len(departures), len(columns), -1)
+    patients = np.concatenate([one.patients for one in groups])
+    return dict(zip(patients.tolist(), coefficients, strict=True))
+
+
+def weigh_evidence(rows: Rows) -> Evidence:
+    """Reduce a batch of patients to the sums that the rest needs."""
+    x, w = rows.design, rows.weight
+    weight, squared_weight = w.sum(axis=1), (w**2).sum(axis=1)
+    joint = np.concatenate([_interact(x, rows.arms), rows.residual[..., None]], axis=-1)
+    # A patient's level is wholly their own; the slopes of their baseline lean on the cohort's.
+    ridge = np.diag(np.arange(x.shape[-1]) > 0) * (squared_weight / weight)[:, None, None]
+    baseline = np.linalg.solve(products(x, x, w) + PRIOR_ROWS * ridge, products(x, joint, w))
+    net = joint - x @ baseline
+    sums = products(net, joint, w)
+    pulls = w * net[..., -1]
+    return Evidence(
+        score=sums[:, :-1, -1],
+        information=sums[:, :-1, :-1],
+        squares=sums[:, -1, -1] / weight,
+        weight=weight,
+        rows=weight**2 / squared_weight,
+        spread=(pulls**2).sum(axis=1),
+        variance=products(net[..., :-1], net[..., :-1], pulls**2).sum(axis=0, keepdims=True),
+    )
+
+
+def differing_directions(evidence: Evidence, arms: int) -> Floats:
+    """[d, k]: the directions of uᵢ in which patients differ by more than chance.
+
+    The intercepts are also tested alone: a plain difference in response is the commonest kind,
+    and a test of few dimensions finds it sooner.
+    """
+    variance, information = evidence.variance.sum(axis=0), evidence.information.sum(axis=0)
+    size = len(variance)
+    if len(evidence.score) < 2 or evidence.spread.sum() < 1e-12:
+        return np.zeros((size, 0))
+    patients = evidence.spread.sum() ** 2 / np.sum(evidence.spread**2)
+    found = []
+    for width in sorted({arms, size}):
+        spikes = _spikes(evidence.score[:, :width], variance[:width, :width], patients)
+        directions = np.linalg.pinv(information[:width, :width], 1e-9, hermitian=True) @ spikes
+        found.append(np.pad(directions, ((0, size - width), (0, 0))))
+    return np.asarray(orth(np.hstack(found), rcond=1e-6), dtype=float)
+
+
+def posterior_means(evidence: Evidence, directions: Floats) -> Floats:
+    """E[uᵢ | data] as [patients, d], with Σ and each patient's noise estimated by EM."""
+    if not directions.size:
+        return np.zeros_like(evidence.score)
+    score = (evidence.score @ directions)[..., None]
+    information = directions.T @ evidence.information @ directions
+    identity = np.eye(directions.shape[1])
+    covariance, squares = identity * evidence.squares.mean(), evidence.squares
+    for _ in range(EM_STEPS):
+        pooled = np.average(squares, weights=evidence.rows)
+        noise = (evidence.rows * squares + PRIOR_ROWS * pooled) / (evidence.rows + PRIOR_ROWS)
+        precision = (evidence.rows / evidence.weight / np.maximum(noise, 1e-9))[:, None, None]
+        doubt = np.linalg.solve(identity + precision * covariance @ information, covariance)
+        mean = precision * doubt @ score
+        second = doubt + mean @ mean.mT
+        covariance = second.mean(axis=0)
+        explained = 2 * (mean * score).sum(axis=(1, 2)) - (information * second).sum(axis=(1, 2))
+        squares = evidence.squares - explained / evidence.weight
+    return np.asarray(mean[..., 0] @ directions.T)
+
+
+def _spikes(scores: Floats, variance: Floats, patients: float) -> Floats:
+    """Principal axes of the scores that pass the largest that noise gives (Johnstone 2001)."""
+    sizes, axes = np.linalg.eigh(variance)
+    kept: Bools = sizes > max(1e-9 * sizes[-1], 1e-12)
+    if not kept.any():
+        return axes[:, kept]
+    roots, axes = np.sqrt(sizes[kept]), axes[:, kept]
+    white = scores @ axes / roots
+    heights, spikes = np.linalg.eigh(white.T @ white)
+    n, d = np.sqrt(patients - 0.5), np.sqrt(len(roots) - 0.5)
+    edge = (n + d) ** 2 + TRACY_WIDOM_95 * (n + d) * np.cbrt(1 / n + 1 / d)
+    return np.asarray(axes * roots @ spikes[:, heights > edge / patients])
+
+
+def _cohort_model(
+    terms: Transitions, equation: Equation, x: Floats, arms: Floats, weight: Floats
+) -> tuple[Floats, Floats]:
+    """Regress U + γV(S′) on the value basis and the actions; return the residuals and δ.
+
+    V is the logged policy's value: it needs no weights, and reflects what patients really get.
+    """
+    basis, discount = equation.basis, equation.discount
+    theta = equation.solve(np.ones(len(equation.transitions))).theta
+    level = equation.offset / equation.scale
+
+    def regression(rows: Ints | slice) -> tuple[Floats, Floats]:
+        some = terms[rows]
+        following = np.where(some.terminal, 0.0, basis(some.next_state) @ theta + level)
+        target = some.utility / equation.scale + discount * following - level
+        return np.hstack([basis(some.state), _interact(x[rows], arms[rows])]), target
+
+    sample = np.random.default_rng(0).permutation(np.flatnonzero(weight))
+    sample = sample[: len(equation.transitions)]
+    regressors, target = regression(sample)
+    weighted = regressors.T * weight[sample] / weight[sample].mean()
+    ridge = np.diag(np.arange(len(weighted)) > 0)
+    fitted = np.linalg.solve(weighted @ regressors + ridge, weighted @ target)
+    residuals = [y - known @ fitted for known, y in map(regression, blocks(len(terms)))]
+    return np.concatenate(residuals), fitted[basis.size :]
+
+
+def _arms(terms: Transitions) -> Floats:
+    allowed = terms.state.allowed
+    taken = terms.action[:, None] == np.arange(terms.actions)
+    return np.asarray(taken - allowed / allowed.sum(axis=1, keepdims=True))[:, 1:]
+
+
+def _balancing_weights(terms: Transitions) -> Floats:
+    """Weights under which each allowed action is as common as another, whatever was served.
+
+    With two actions 1 - μ does that as well as 1/μ does, and with less noise.
+    """
+    if terms.actions == 2:
+        return np.maximum(1 - terms.probability, 1e-6)
+    return 1 / terms.probability
+
+
+def _interact(x: Floats, arms: Floats) -> Floats:
+    """Each column of x times each arm, in the order of a flattened β."""
+    return (x[..., :, None] * arms[..., None, :]).reshape(*x.shape[:-1], -1)
+
+
+def _leading_columns(universal: Floats) -> Ints:
+    """The intercept and as many features as there is room for, the most influential first."""
+    room = max(MOST_DIMENSIONS // universal.shape[1], 1)
+    influence = np.r_[np.inf, np.linalg.norm(universal[1:], axis=1)]
+    return np.sort(np.argsort(-influence, kind="stable")[:room])
