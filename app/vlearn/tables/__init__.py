@@ -1,1 +1,5 @@
 """Users' files in and out."""
+
+from vlearn.tables.records import read_log
+
+__all__ = ["read_log"]

@@ -1,0 +1,77 @@
+"""Workbooks: xlsx, xls and ods."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import fastexcel
+import numpy as np
+import polars as pl
+
+from vlearn import limits
+from vlearn.errors import InvalidInput
+from vlearn.study.base import suggest
+from vlearn.tables.table import Table, find_header, positions, quoted
+
+
+def read_workbook(path: Path, sheet: str | None, wanted: Collection[str]) -> Table:
+    try:
+        # Given bytes, the reader goes by the content and not by the file's name.
+        book = fastexcel.read_excel(path.read_bytes())
+        if sheet is not None and sheet not in book.sheet_names:
+            cure = suggest(sheet, book.sheet_names)
+            raise InvalidInput(f"there is no sheet {sheet!r}; {cure}", "columns.sheet")
+        heads = {name: _head(book, name) for name in ([sheet] if sheet else book.sheet_names)}
+        found = {name: find_header(head, wanted) for name, head in heads.items()}
+        name = _choose(found, bool(wanted))
+        table = _read_sheet(book, name, heads[name], found[name][2], wanted)
+    except fastexcel.FastExcelError:
+        cure = "unpack it or remove its password, or save it as xlsx or CSV"
+        raise InvalidInput(f"the file is not a workbook that can be read; {cure}") from None
+    if len(heads) > 1:
+        table.notes.append(f"The sheet {quoted(name)} was read (see columns.sheet).")
+    return table
+
+
+def _load(book: fastexcel.ExcelReader, name: str, **options: object) -> pl.DataFrame:
+    sheet = book.load_sheet(name, header_row=None, skip_rows=0, **options)  # type: ignore[call-overload]
+    return pl.DataFrame(sheet)
+
+
+def _head(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
+    cells = _load(book, name, dtypes="string", n_rows=limits.TITLE_ROWS)
+    return [[cell or "" for cell in row] for row in cells.iter_rows()]
+
+
+def _choose(found: dict[str, tuple[int, int, int]], by_names: bool) -> str:
+    """The one sheet that has the study's columns, or without a study the most columns."""
+    scores = {name: score[0 if by_names else 1] for name, score in found.items()}
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and scores[best[0]]:
+        sheets = " and ".join(map(quoted, best[:2]))
+        cure = "join them, or choose one with sheet under [columns]"
+        raise InvalidInput(f"the sheets {sheets} both hold such data; {cure}", "columns.sheet")
+    return best[0]
+
+
+def _read_sheet(
+    book: fastexcel.ExcelReader, name: str, head: list[list[str]], top: int, wanted: Collection[str]
+) -> Table:
+    headers = head[top] if head else []
+    kept = positions(headers, wanted)
+    if not kept:
+        return Table(headers, np.zeros(0, dtype=np.int64), lambda _: pl.Series(dtype=pl.String))
+    # The reader rounds a number when it writes it as text, so the sheet is read both ways.
+    numbers = _load(book, name, dtypes="float", use_columns=kept)[top + 1 :]
+    texts = _load(book, name, dtypes="string", use_columns=kept)[top + 1 :]
+    filled = texts.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
+    filled = filled.fill_null(False)
+
+    def load(position: int) -> pl.Series:
+        text, number = texts[:, kept.index(position)], numbers[:, kept.index(position)]
+        rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
+        return number.cast(pl.String).zip_with(rounded, text).filter(filled)
+
+    table = Table(headers, np.flatnonzero(filled.to_numpy()) + top + 2, load)
+    if top:
+        table.notes.append(f"The header is in row {top + 1}; what stands above it was passed over.")
+    return table

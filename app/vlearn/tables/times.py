@@ -1,0 +1,203 @@
+"""The time of each row: a timestamp in one of its many spellings, or a decision index."""
+
+import calendar
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from vlearn.arrays import Bools, Floats
+from vlearn.errors import InvalidInput
+from vlearn.tables.cells import Cells, mask
+from vlearn.tables.table import quoted
+
+_MONTHS = {
+    name: number
+    for number, month in enumerate(
+        "january february march april may june july august september october november "  # noqa: SIM905
+        "december".split(),
+        1,
+    )
+    for name in (month, month[:3], month[:4])
+}
+_STAMP = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+    r"(?<a>[0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]*"
+    r"(?<b>[0-9]{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]*(?<c>[0-9]{1,4})\.?"
+    r"(?:(?:[t_:]|,? +(?:at )?)(?<hour>[0-9]{1,2})[:.h](?<minute>[0-9]{2})"
+    r"(?:[:.](?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]{1,9}))?)?(?: ?(?<half>[ap])\.?m\.?)?)?"
+    r" ?(?<utc>z|utc|gmt)?(?:(?<sign>[-+])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?$"
+)
+_ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # year, month, day
+_UNITS = {"unix": 1, "unix-ms": 1e3}
+_EXCEL_EPOCH = calendar.timegm((1899, 12, 30, 0, 0, 0))
+_SLICE = 50_000
+
+
+def read_times(cells: Cells, timezone: str, *, mixed: bool = False) -> tuple[Floats, Bools]:
+    """Seconds since the epoch or an index, and which it is. Only if `mixed` may both occur."""
+    table, header = cells.table, cells.columns.time or "time"
+    if isinstance(header, str):
+        text = cells.known(table.column(header, "time"))
+    else:
+        day, clock = (cells.known(table.column(part, "time")) for part in header)
+        if day.str.contains(r"^-?\d{1,5}(\.0*)?$").all():
+            return _day_and_slot(cells, day, clock), np.ones(len(day), dtype=bool)
+        # A workbook gives a midnight to a date, and a day in 1899 to a clock time.
+        day = day.str.replace(r"[ T]00:00:00(\.0*)?$", "")
+        text = day + " " + clock.str.replace(r"^1899-12-3[01] ", "")
+    zone, form = cells.columns.timezone or timezone, cells.columns.time_format
+    numeric = mask(text.str.contains(r"^[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?$"))
+    if mixed:
+        index = text.cast(pl.Float64, strict=False).to_numpy()
+        stamps = _read_stamps(cells, text.set(pl.Series(numeric), None), zone)
+        return np.where(numeric, _to_index(cells, text, index), stamps), numeric
+    compact = text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?$").all() and not form
+    counted = form in ("index", "excel", *_UNITS) or (2 * numeric.sum() > text.count())
+    if compact or "%" in (form or "") or not counted:
+        return _read_stamps(cells, text, zone), np.zeros(len(text), dtype=bool)
+    return _read_counts(cells, text, zone)
+
+
+def _day_and_slot(cells: Cells, day: pl.Series, slot: pl.Series) -> Floats:
+    slots, within = cells.columns.slots_per_day, cells.numbers(slot)
+    if slots is None:
+        cause = "a day and a slot need the number of decisions in a day"
+        raise InvalidInput(f"{cause}; set slots_per_day under [columns]", "columns.slots_per_day")
+    beyond = within - np.nanmin(within, initial=1) >= slots
+    cells.table.require(beyond, slot, f"is past the last slot; raise slots_per_day from {slots}")
+    return _to_index(cells, day, cells.numbers(day) * slots + within)
+
+
+def _to_index(cells: Cells, text: pl.Series, numbers: Floats) -> Floats:
+    cure = 'set time_format under [columns], as in "unix" or "%Y%m%d%H"'
+    cells.table.require(abs(numbers) >= 9e8, text, f"is too large for a decision index; {cure}")
+    return numbers.round(6)
+
+
+def _read_counts(cells: Cells, text: pl.Series, zone: str) -> tuple[Floats, Bools]:
+    """A column of numbers: an index, or time counted from some epoch."""
+    numbers, form = cells.numbers(text), cells.columns.time_format
+    low, high = np.nanmin(numbers, initial=np.inf), np.nanmax(numbers, initial=-np.inf)
+    if form not in ("index", "excel", *_UNITS):
+        if low > 30_000 and high < 80_000:
+            cure = 'set time_format = "excel" or "index" under [columns]'
+            cause = "may be an Excel date or a decision index"
+            cells.table.require(~np.isnan(numbers), text, f"{cause}; {cure}")
+        epochs = (name for name, unit in _UNITS.items() if 9e8 <= low / unit <= high / unit < 4e9)
+        if (form := next(epochs, "index")) != "index":
+            cells.table.notes.append(
+                f"{text.name!r} was read as {form} time (columns.time_format)."
+            )
+    if form == "index":
+        return _to_index(cells, text, numbers), np.ones(len(text), dtype=bool)
+    seconds = (
+        (numbers * 86400).round() + _EXCEL_EPOCH if form == "excel" else numbers / _UNITS[form]
+    )
+    cause = f"is not a time in the {form} format; check columns.time_format"
+    cells.table.require((seconds < 0) | (seconds > 7e9), text, cause)
+    micros = pl.Series(seconds * 1e6).fill_nan(None).round().cast(pl.Int64)
+    if form == "excel":
+        micros = _localize(cells, text, micros, zone)
+    return micros.to_numpy() / 1e6, np.zeros(len(text), dtype=bool)
+
+
+def _read_stamps(cells: Cells, text: pl.Series, zone: str) -> Floats:
+    form = cells.columns.time_format
+    if form and "%" in form:
+        text = _by_pattern(cells, text, form)
+    slices = (text[start : start + _SLICE] for start in range(0, len(text), _SLICE))
+    parts = pl.concat([_split(one) for one in slices])
+    wall = _choose_order(cells, text, parts) + parts["clock"]
+    naive = wall.set(parts["offset"].is_not_null(), None)
+    micros = (wall - parts["offset"]).fill_null(_localize(cells, text, naive, zone))
+    return np.asarray(micros.to_numpy() / 1e6)
+
+
+def _by_pattern(cells: Cells, text: pl.Series, pattern: str) -> pl.Series:
+    spelt = {}
+    for cell in text.drop_nulls().unique(maintain_order=True):
+        try:
+            spelt[cell] = datetime.strptime(cell, pattern).isoformat()  # noqa: DTZ007
+        except Exception:  # A faulty pattern raises errors of several kinds.
+            cause = f"does not fit columns.time_format, {pattern!r}; correct one of them"
+            cells.table.require(mask(text == cell), text, cause)
+    return text.replace(spelt)
+
+
+def _split(text: pl.Series) -> pl.DataFrame:
+    """In microseconds: the date under each order, the time of day, and the offset."""
+    text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
+    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")
+    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)", "$1-$2-$3 $4:$5")
+    # Two numbers need a mark between them, unless they make up a whole date.
+    loose = text.str.contains(r"^(\d{8}|[a-z]|\d+[a-z]|\d+[-/., ]+(\d+[-/., ]+\d|[a-z]))")
+    parts = text.set(~loose.fill_null(False), None).str.extract_groups(_STAMP).struct.unnest()
+
+    def number(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Int64).fill_null(0)
+
+    hour, half = number("hour"), pl.col("half")
+    possible = (hour < 24) & (number("minute") < 60) & (number("second") < 60)
+    possible &= half.is_null() | hour.is_between(1, 12)
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
+    seconds = (hour * 60 + number("minute")) * 60 + number("second")
+    fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64).fill_null(0)
+    shift = (number("hours") * 60 + number("minutes")) * 60_000_000
+    zoned = pl.col("utc").is_not_null() | pl.col("sign").is_not_null()
+    return parts.select(
+        *(pl.when(possible).then(_date(*order)).alias(name) for name, order in _ORDERS.items()),
+        clock=seconds * 1_000_000 + fraction,
+        offset=pl.when(pl.col("sign") == "-").then(-shift).when(zoned).then(shift),
+        plain=(pl.col("a").str.len_bytes() == 4) & pl.col("a").str.contains("^[0-9]"),
+    )
+
+
+def _date(year: str, month: str, day: str) -> pl.Expr:
+    digits, count = pl.col(year).str.len_bytes(), pl.col(year).cast(pl.Int32, strict=False)
+    # Data comes from the past, which settles most years of two digits.
+    recent = (digits == 2) & (count <= datetime.now(UTC).year % 100 + 1)
+    if year == "a":
+        recent &= (pl.col(month).str.len_bytes() == 2) & (pl.col(day).str.len_bytes() == 2)
+    full = pl.when(recent).then(count + 2000).when(count.is_between(1900, 2200)).then(count)
+    spelt = pl.concat_str(full, pl.col(month).replace(_MONTHS), pl.col(day), separator="-")
+    short = pl.when(pl.col(day).str.len_bytes() <= 2).then(spelt)
+    return short.str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64) * 86_400_000_000
+
+
+def _choose_order(cells: Cells, text: pl.Series, parts: pl.DataFrame) -> pl.Series:
+    """The dates, in the one order of day, month and year that fits every row."""
+    table, given = cells.table, cells.columns.time_format
+    named = text.str.contains(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
+    evident = (parts["plain"] | named).fill_null(False)
+    some = parts.select(pl.coalesce(*_ORDERS)).to_series()
+    example = "write it as 2026-03-02 09:00, with an offset such as +01:00 or none"
+    cure = f"{example}, or give a pattern as time_format under [columns]"
+    table.require(mask(some.is_null() & text.is_not_null()), text, f"is not a time; {cure}")
+
+    orders = [given] if given in _ORDERS else list(_ORDERS)
+    dates = {order: some.zip_with(evident, parts[order]) for order in orders}
+    faults = {order: mask(one.is_null() & text.is_not_null()) for order, one in dates.items()}
+    fitting = [order for order in orders if not faults[order].any()]
+    if not fitting:
+        order = min(orders, key=lambda order: faults[order].sum())
+        basis = "columns.time_format says" if order == given else "other rows are"
+        table.require(faults[order], text, f"is not {order}, as {basis}; write all dates one way")
+    for other in fitting[1:]:
+        cause = f"may be {fitting[0]} or {other}, and no row tells which"
+        cure = f'set time_format = "{fitting[0]}" or "{other}" under [columns]'
+        table.require(mask(dates[fitting[0]] != dates[other]), text, f"{cause}; {cure}")
+    if given is None and mask(~evident & text.is_not_null()).any():
+        example = quoted(text.filter(~evident).drop_nulls()[0])
+        table.notes.append(f"Dates such as {example} were read {fitting[0]}, the order that fits.")
+    return dates[fitting[0]]
+
+
+def _localize(cells: Cells, text: pl.Series, wall: pl.Series, zone: str) -> pl.Series:
+    """Wall-clock microseconds as microseconds since the epoch."""
+    clock = wall.cast(pl.Datetime("us")).dt
+    micros = clock.replace_time_zone(zone, ambiguous="null", non_existent="null").dt.epoch("us")
+    cause = f"is skipped or repeated by a clock change in {zone}"
+    cure = "add its offset, or give the file's own timezone under [columns]"
+    cells.table.require(mask(micros.is_null() & wall.is_not_null()), text, f"{cause}; {cure}")
+    return micros
