@@ -18,22 +18,23 @@ from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.learning.intervals import effective_size
 from vlearn.study import Study, feature_names
 from vlearn.study.base import suggest
+from vlearn.study.expressions import Expression
 
-Rule = Callable[[dict[str, NDArray[Any]]], ArrayLike]
+Function = Callable[[dict[str, NDArray[Any]]], ArrayLike]
 LOGGED = "logged"
 
 
 def evaluate(
     study: Study,
     data: Any,
-    policy: Policy | str | Rule,
+    policy: Policy | str | Function,
     *,
-    against: Policy | str | Rule | None = None,
+    against: Policy | str | Function | None = None,
 ) -> Valuation:
     """The discounted value of `policy`, less that of `against` if given, with a 95% interval.
 
-    A policy is a fitted one, an action's name, "logged", or a function from a dict of state
-    columns to probabilities [rows, actions].
+    A policy is a fitted one, an action's name, a rule like "insulin if glucose > 150", "logged",
+    or a function from a dict of state columns to probabilities [rows, actions].
     """
     sample = Sample.of(study, data)
     valuer = Valuer(sample)
@@ -55,26 +56,24 @@ def evaluate(
 
 
 def _name(study: Study, policy: object) -> str:
-    if isinstance(policy, str):
-        return f"always {policy}" if policy in study.actions else "the logged policy"
-    return "the fitted policy" if isinstance(policy, Policy) else "the given rule"
+    if not isinstance(policy, str):
+        return "the fitted policy" if isinstance(policy, Policy) else "the given function"
+    if policy in study.actions:
+        return f"always {policy}"
+    return "the logged policy" if policy == LOGGED else " ".join(policy.split())
 
 
 def _value(valuer: Valuer, policy: object, field: str) -> Valued:
     sample, study = valuer.sample, valuer.sample.study
     held_out = True
     if isinstance(policy, str):
-        if policy in study.actions:
-            probabilities = constant(sample, study.actions.index(policy))
-        elif policy == LOGGED:
+        if policy == LOGGED and policy not in study.actions:
             return valuer.logged()
-        else:
-            cure = suggest(policy, [*study.actions, LOGGED])
-            raise InvalidInput(f"{field}: unknown action {policy!r:.60}; {cure}", field)
+        probabilities = _of_text(sample, policy, field)
     elif isinstance(policy, Policy):
         probabilities, held_out = _of_fitted(sample, policy, field)
     elif callable(policy):
-        probabilities = _of_rule(sample, policy, field)
+        probabilities = _of_function(sample, policy, field)
     else:
         raise InvalidInput(
             f"{field}: a {type(policy).__name__} is not a policy; give a fitted one such as "
@@ -88,6 +87,19 @@ def _value(valuer: Valuer, policy: object, field: str) -> Valued:
             field,
         )
     return valued
+
+
+def _of_text(sample: Sample, text: str, field: str) -> Floats:
+    """ACTION, or ACTION if CONDITION, which takes the first action where that is not true."""
+    study = sample.study
+    action, _, condition = (text, "", "") if text in study.actions else text.partition(" if ")
+    if action not in study.actions:
+        cure = suggest(action, [*study.actions, LOGGED])
+        raise InvalidInput(f"{field}: unknown action {action!r:.60}; {cure}", field)
+    if action == text:
+        return constant(sample, study.actions.index(action))
+    holds = np.nan_to_num(Expression(condition, study.variables, field)(sample.inputs)) != 0
+    return constant(sample, holds * study.actions.index(action))
 
 
 def _of_fitted(sample: Sample, policy: Policy, field: str) -> tuple[Floats, bool]:
@@ -110,7 +122,7 @@ def _of_fitted(sample: Sample, policy: Policy, field: str) -> tuple[Floats, bool
     return served_at(policy, sample.transitions.state, floor), seen == "none"
 
 
-def _of_rule(sample: Sample, rule: Rule, field: str) -> Floats:
+def _of_function(sample: Sample, function: Function, field: str) -> Floats:
     """A function's probabilities, checked, and shared among the actions that the rules allow."""
     study, allowed = sample.study, sample.transitions.state.allowed
     columns = {
@@ -119,7 +131,7 @@ def _of_rule(sample: Sample, rule: Rule, field: str) -> Floats:
         else column
         for name, column in sample.inputs.items()
     }
-    answer = rule(columns)
+    answer = function(columns)
     expected = f"return {len(allowed):,} rows of probabilities for {', '.join(study.actions)}"
     try:
         wanted = np.asarray(answer, dtype=float)

@@ -67,11 +67,13 @@ def summarize(
             name=name, value=valuer.value(other), difference=valuer.value(ours, other)
         )
 
+    constants = [valuer.policy(constant(sample, action)) for action in range(len(study.actions))]
     offering = states[sample.choices]
     offered = served_at(learned.policy, offering, floor).mean(axis=0)
     found = [
         *diagnostics.of_policy(valuer, ours, "the learned policy"),
         *diagnostics.of_data(sample),
+        *diagnostics.of_constants(valuer, constants),
         *[diagnostics.WEAK_SIGNAL] * learned.weak_signal,
     ]
     return Summary(
@@ -80,10 +82,7 @@ def summarize(
         rows=sample.rows,
         value=valuer.value(ours),
         logged=compare("logged", valuer.logged()),
-        constants=tuple(
-            compare(name, valuer.policy(constant(sample, action)))
-            for action, name in enumerate(study.actions)
-        ),
+        constants=tuple(map(compare, study.actions, constants)),
         serving=serving
         and compare("serving", valuer.policy(served_at(serving, states, floor), held_out=False)),
         effective_sample_size=effective_size(ours.weights[sample.choices]),

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import JsonValue
 
 from vlearn.analysis.policy import Stored
+from vlearn.analysis.text import summary_text, valuation_text
 
 Severity = Literal["note", "warning", "error"]
 
@@ -115,6 +116,9 @@ class Summary(Stored):
         gain = self.logged.difference
         return gain is not None and gain.low > 0 and not self.errors
 
+    def __str__(self) -> str:
+        return summary_text(self)
+
 
 class Valuation(Value):
     """What `evaluate` returns: a value, and what it rests on."""
@@ -126,3 +130,6 @@ class Valuation(Value):
     rows: Rows
     effective_sample_size: float
     diagnostics: tuple[Diagnostic, ...]
+
+    def __str__(self) -> str:
+        return valuation_text(self)

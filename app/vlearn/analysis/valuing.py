@@ -7,9 +7,16 @@ import numpy as np
 from vlearn.analysis.learn import learn, make_equation, served_at
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Value
-from vlearn.arrays import Floats
+from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput, NotEnoughData
-from vlearn.learning.intervals import Influence, clustered_error, influence, margin, paper_error
+from vlearn.learning.intervals import (
+    Influence,
+    amplification,
+    clustered_error,
+    influence,
+    margin,
+    paper_error,
+)
 from vlearn.study import Study
 
 FEWEST_ROWS = 4
@@ -21,6 +28,7 @@ class Valued:
 
     weights: Floats
     influence: Influence
+    amplification: float
     held_out: bool
 
 
@@ -38,9 +46,7 @@ class Valuer:
 
     def logged(self) -> Valued:
         """The policy that made the log: weights of 1, which no estimated probability enters."""
-        weights = np.ones(len(self.sample.transitions))
-        found = influence(self.equation, self.equation.solve(weights), weights)
-        return Valued(weights, found, held_out=True)
+        return self._solve(np.ones(len(self.sample.transitions)), held_out=True)
 
     def policy(self, probabilities: Floats, *, held_out: bool = True) -> Valued | None:
         """The policy with these probabilities [terms, actions]; None if the log never agrees."""
@@ -49,10 +55,11 @@ class Valuer:
         chosen = weights[sample.choices]
         if not (chosen if len(chosen) else weights).any():
             return None
-        found = influence(self.equation, self.equation.solve(weights), weights)
+        valued = self._solve(weights, held_out)
         if sample.behaviour and sample.study.evaluation.variance != "paper":
-            found.terms[sample.estimated] = sample.behaviour.adjusted(found.terms[sample.estimated])
-        return Valued(weights, found, held_out)
+            terms = valued.influence.terms
+            terms[sample.estimated] = sample.behaviour.adjusted(terms[sample.estimated])
+        return valued
 
     def value(self, policy: Valued, minus: Valued | None = None) -> Value:
         """A policy's value, or the difference between two, with its interval."""
@@ -73,11 +80,16 @@ class Valuer:
             interval="paper" if paper else "patients" if sample.by_patient else "periods",
         )
 
+    def _solve(self, weights: Floats, held_out: bool) -> Valued:
+        solved = self.equation, self.equation.solve(weights), weights
+        return Valued(weights, influence(*solved), amplification(*solved), held_out)
 
-def constant(sample: Sample, action: int) -> Floats:
-    """Take one action wherever the rules allow it, and the first action elsewhere."""
+
+def constant(sample: Sample, action: int | Ints) -> Floats:
+    """Take an action, or one for each term, if the rules allow it; otherwise the first action."""
     allowed = sample.transitions.state.allowed
-    return np.eye(allowed.shape[1])[np.where(allowed[:, action], action, 0)]
+    possible = allowed[np.arange(len(allowed)), action]
+    return np.eye(allowed.shape[1])[np.where(possible, action, 0)]
 
 
 def cross_fitted(sample: Sample, study: Study | None = None) -> Floats:

@@ -51,6 +51,18 @@ def influence(equation: Equation, solution: Solution, weights: Floats) -> Influe
     return Influence(solution.value, equation.scale, terms, (values - values.mean()) / len(values))
 
 
+def amplification(equation: Equation, solution: Solution, weights: Floats) -> float:
+    """How much the solve magnifies noise in the utility, beside a plain weighted mean of it.
+
+    The value is a weighted sum of the utilities, and this compares the sizes of the two sets of
+    weights. Unlike a condition number, it ignores directions that do not bear on the value.
+    """
+    pull = equation.weight_matrix @ solution.matrix @ solution.adjoint
+    implied = weights * np.concatenate([phi @ pull for _, phi, _ in equation.blocks()])
+    plain = weights / weights.mean() / (1 - equation.discount)
+    return float(np.linalg.norm(implied) / np.linalg.norm(plain))
+
+
 def clustered_error(influence: Influence, clusters: Clusters) -> tuple[float, float]:
     """The standard error from each cluster's total influence, and its degrees of freedom."""
     logged = clusters.reference != NOBODY

@@ -1,0 +1,187 @@
+"""Results as plain text."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from vlearn.analysis.summary import (
+        Comparison,
+        Dependence,
+        Diagnostic,
+        Rows,
+        Summary,
+        Valuation,
+        Value,
+    )
+
+WIDTH = 100
+SHOWN_ACTIONS = 4  # of a variable's actions, those that it moves most
+SHOWN_LEVELS = 8
+INTERVALS = {
+    "patients": "95% t intervals, clustered by patient",
+    "periods": "95% t intervals, clustered by period of time",
+    "paper": "95% normal intervals, by the variance estimator of Luckett et al. (2020)",
+}
+
+
+def summary_text(summary: Summary) -> str:
+    """What `vlearn fit` prints."""
+    settings = ", ".join(
+        f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
+        for key, value in summary.estimator.items()
+        if value and not isinstance(value, list)
+    )
+    return _sections(
+        [f"Study {summary.study}, discount {summary.discount:g}", *_wrap(f"Estimator: {settings}")],
+        _data(summary.rows),
+        _values(summary),
+        _policy(summary),
+        _diagnostics(summary.diagnostics),
+    )
+
+
+def valuation_text(valuation: Valuation) -> str:
+    """What `vlearn evaluate` prints."""
+    name = valuation.policy + (f" minus {valuation.against}" if valuation.against else "")
+    estimate, interval, error = _figures(valuation, valuation, signed=bool(valuation.against))
+    return _sections(
+        [
+            f"Value of {name}: {estimate} {interval}, standard error {error}",
+            *_wrap(
+                f"Discount {valuation.discount:g}, over {valuation.reference}; "
+                f"{INTERVALS[valuation.interval].replace('intervals', 'interval')}. "
+                f"Effective sample size {valuation.effective_sample_size:,.0f}."
+            ),
+        ],
+        _data(valuation.rows),
+        _diagnostics(valuation.diagnostics),
+    )
+
+
+def _data(rows: Rows) -> Iterator[str]:
+    patients = f"{rows.patients:,} patient{'s' * (rows.patients != 1)}"
+    yield f"Data: {rows.used:,} of {rows.total:,} rows used, from {patients}"
+    for reason, count in rows.left_out.items():
+        yield from _wrap(f"{count:,} left out: {reason}")
+    if rows.estimated_probabilities:
+        yield f"  {rows.estimated_probabilities:,} used with an estimated probability"
+    for note in rows.notes:
+        yield from _wrap(note)
+    counts = [
+        [action, f"{count:,}", f"{rows.missing_outcomes[action]:,}"]
+        for action, count in rows.actions.items()
+    ]
+    yield from _table([["action", "taken", "outcome missing"], *counts])
+
+
+def _values(summary: Summary) -> Iterator[str]:
+    value = summary.value
+
+    def line(name: str, other: Comparison) -> list[str]:
+        if other.value is None or other.difference is None:
+            return [name, "-", "not in the data", "", ""]
+        gain = _figures(other.difference, value, signed=True)
+        return [name, *_figures(other.value, value)[:2], *gain[:2]]
+
+    yield f"Value over {value.reference}"
+    yield from _table(
+        [
+            ["policy", "value", "95% interval", "learned minus it", "95% interval"],
+            ["learned", *_figures(value, value)[:2], "", ""],
+            *(line(one.name, one) for one in (summary.logged, summary.serving) if one),
+            *(line(f"always {one.name}", one) for one in summary.constants),
+        ]
+    )
+    yield from _wrap(_verdict(summary))
+    yield from _wrap(
+        f"{INTERVALS[value.interval]}. The learned policy is valued on held-out data (effective "
+        f"sample size {summary.effective_sample_size:,.0f}), and with the probability floor, "
+        "which the constant policies do not have."
+    )
+
+
+def _verdict(summary: Summary) -> str:
+    gain = summary.logged.difference
+    if summary.errors:
+        return "These figures cannot be trusted; see the diagnostics."
+    if summary.improves:
+        return "The learned policy is better than the logged one."
+    if gain and gain.high < 0:
+        return "The learned policy is worse than the logged one."
+    return "The data does not show that the learned policy is better than the logged one."
+
+
+def _policy(summary: Summary) -> Iterator[str]:
+    shares = ", ".join(f"{action} {share:.2f}" for action, share in summary.probabilities.items())
+    yield "Policy"
+    yield from _wrap(f"Mean probability where there was a choice: {shares}")
+    yield "  Below, one variable is set and the others stay as logged; the rules are not applied."
+    header = ["variable", "action", "probability at low, middle and high values", "log odds a unit"]
+    yield from _table([header, *(row for one in summary.dependence for row in _effects(one))], 3)
+
+
+def _effects(dependence: Dependence) -> Iterator[list[str]]:
+    name = dependence.variable + (f" ({dependence.unit})" if dependence.unit else "")
+    values, curves = dependence.values, dependence.probabilities
+    count = len(values)
+    points = sorted({0, count // 2, count - 1}) if dependence.slopes else range(count)
+    moved = sorted(list(curves)[1:], key=lambda action: min(curves[action]) - max(curves[action]))
+    for action in moved[:SHOWN_ACTIONS]:
+        parts = [f"{curves[action][at]:.2f} at {_label(values[at])}" for at in points]
+        shown = ", ".join(parts[:SHOWN_LEVELS]) + ", ..." * (len(parts) > SHOWN_LEVELS)
+        slope = f"{dependence.slopes[action] + 0.0:+.3g}" if dependence.slopes else ""
+        yield [name, action, shown, slope]
+        name = ""
+    if rest := moved[SHOWN_ACTIONS:]:
+        yield ["", f"{len(rest)} more", "moved less; the JSON summary has them", ""]
+
+
+def _diagnostics(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
+    yield "Diagnostics" if diagnostics else "Diagnostics: nothing to report"
+    for one in diagnostics:
+        yield from _wrap(f"{one.severity}: {one.message}", hanging=True)
+
+
+def _label(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def _figures(value: Value, ruler: Value, *, signed: bool = False) -> tuple[str, str, str]:
+    """The estimate, interval and standard error, to the digits that `ruler`'s error supports."""
+    error = max(ruler.standard_error, abs(ruler.estimate) * 1e-6) or 1.0
+    decimals = max(2 - math.floor(math.log10(error)), 0)
+    form = f"z.{decimals}f" if 1e-6 < error < 1e9 else ".4g"
+    sign = "+" * signed
+    interval = f"({value.low:{sign}{form}} to {value.high:{sign}{form}})"
+    return f"{value.estimate:{sign}{form}}", interval, f"{value.standard_error:{form}}"
+
+
+def _table(rows: Sequence[Sequence[str]], words: int = 1) -> Iterator[str]:
+    """The first `words` columns are set to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (
+            cell.ljust(width) if column < words else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        yield f"    {'  '.join(cells)}".rstrip()
+
+
+def _wrap(text: str, *, hanging: bool = False) -> list[str]:
+    later = "    " if hanging else "  "
+    return textwrap.wrap(
+        text, WIDTH, initial_indent="  ", subsequent_indent=later, break_on_hyphens=False
+    )
+
+
+def _sections(*sections: Iterable[str]) -> str:
+    # A note may quote a file, whose control characters must not reach a terminal.
+    lines = (line for section in sections for line in (*section, ""))
+    plain = ("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+    return "\n".join(plain).rstrip()

@@ -1,0 +1,69 @@
+"""`vlearn fit` and `vlearn evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+commands = typer.Typer()
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file, TOML or JSON.")]
+DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A table with a row a decision.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and not text.")]
+
+
+@commands.command()
+def fit(
+    study: StudyFile,
+    data: DataFile,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", file_okay=False, help="Write the policy and the summary here."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Learn a policy from a data file, and say how good it is."""
+    import vlearn
+
+    settings = vlearn.Study.load(study)
+    if out:
+        # A folder that cannot be made should not cost a whole fit.
+        out.mkdir(parents=True, exist_ok=True)
+    result = vlearn.fit(settings, data)
+    summary = result.summary.model_dump_json(indent=2)
+    typer.echo(summary if as_json else str(result.summary))
+    if out:
+        result.policy.save(out / "policy.json")
+        (out / "summary.json").write_text(f"{summary}\n", encoding="utf-8")
+        (out / "summary.txt").write_text(f"{result.summary}\n", encoding="utf-8")
+        typer.echo(f"\nWrote policy.json, summary.json and summary.txt to {out}", err=True)
+
+
+@commands.command()
+def evaluate(
+    study: StudyFile,
+    data: DataFile,
+    policy: Annotated[
+        str,
+        typer.Argument(
+            metavar="POLICY",
+            help='An action, a rule like "insulin if glucose > 150", "logged", or a policy.json.',
+        ),
+    ],
+    against: Annotated[
+        str | None, typer.Option(metavar="POLICY", help="Give the difference from this policy.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the value of a policy, or the difference between two, from a data file."""
+    import vlearn
+
+    settings = vlearn.Study.load(study)
+
+    def read(name: str) -> vlearn.Policy | str:
+        is_file = name.lower().endswith(".json") and name not in settings.actions
+        return vlearn.Policy.load(name) if is_file else name
+
+    other = None if against is None else read(against)
+    value = vlearn.evaluate(settings, data, read(policy), against=other)
+    typer.echo(value.model_dump_json(indent=2) if as_json else str(value))
