@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from vlearn.analysis.fit import fit as fit
     from vlearn.analysis.policy import Policy as Policy
     from vlearn.analysis.summary import Summary as Summary
+    from vlearn.client import Client as Client
     from vlearn.errors import VlearnError as VlearnError
     from vlearn.study import Study as Study
 
 # Each name is imported at its first use, so that the command starts without numpy and scipy.
 _MODULES = {
+    "Client": "vlearn.client",
     "Policy": "vlearn.analysis.policy",
     "Result": "vlearn.analysis.fit",
     "Study": "vlearn.study",

@@ -3,7 +3,16 @@
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    StrictBool,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from vlearn import limits
 from vlearn.study.base import Section
@@ -17,9 +26,22 @@ Key = Annotated[
         examples=["mon-0900"],
     ),
 ]
-Reported = Annotated[
-    dict[str, Any],
-    Field(json_schema_extra={"additionalProperties": {"type": ["number", "string", "null"]}}),
+
+
+def _check_single(value: Any) -> Any:
+    if isinstance(value, dict | list):
+        raise ValueError("is a list or an object; send one number or level")
+    return value
+
+
+# Each value is checked against its variable later, which gives the better message.
+Reported = dict[
+    str,
+    Annotated[
+        Any,
+        AfterValidator(_check_single),
+        WithJsonSchema({"type": ["number", "string", "boolean", "null"]}),
+    ],
 ]
 
 
@@ -104,3 +126,30 @@ class Outcome(Reply):
     key: str
     outcome: dict[str, Value]
     delivered: bool | None
+
+
+class Offer(Reply):
+    probabilities: dict[str, float]
+    """epsilon × universal + (1 − epsilon) × personal."""
+    universal: dict[str, float]
+    personal: dict[str, float] | None
+    """Null unless the patient has a policy of their own."""
+    epsilon: float
+    barred: dict[str, str]
+    """The actions that cannot be given, each with the rule that bars it."""
+    state: dict[str, Value]
+    """All that the policy saw, with the values that were filled in."""
+    policy: PolicyUsed
+
+
+class Fit(Reply):
+    id: int
+    status: Literal["queued", "running", "succeeded", "skipped", "failed"]
+    trigger: Literal["admin", "data", "schedule"]
+    reason: str | None
+    """Why it was skipped or failed, or why its policy serves or does not."""
+    version: int | None
+    promotion: Literal["active", "pending", "rejected"] | None = None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None

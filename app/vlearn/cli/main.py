@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from vlearn.cli import admin, analyse, demo, serve
 from vlearn.errors import VlearnError
 
 app = typer.Typer(
@@ -14,11 +15,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-@app.callback()
-def _group() -> None:
-    pass
+for module in (demo, serve, analyse, admin):
+    app.add_typer(module.commands)
 
 
 def main() -> None:

@@ -90,21 +90,16 @@ def weigh_evidence(rows: Rows) -> Evidence:
     """Reduce a batch of patients to the sums that the rest needs."""
     x, w = rows.design, rows.weight
     weight, squared_weight = w.sum(axis=1), (w**2).sum(axis=1)
-    joint = np.concatenate([_interact(x, rows.arms), rows.residual[..., None]], axis=-1)
-    # A patient's level is wholly their own; the slopes of their baseline lean on the cohort's.
-    ridge = np.diag(np.arange(x.shape[-1]) > 0) * (squared_weight / weight)[:, None, None]
-    baseline = np.linalg.solve(products(x, x, w) + PRIOR_ROWS * ridge, products(x, joint, w))
-    net = joint - x @ baseline
-    sums = products(net, joint, w)
-    pulls = w * net[..., -1]
+    residual, z = _net_of_baseline(x, rows.residual, w), _interact(x, rows.arms)
+    pulls = w * residual
     return Evidence(
-        score=sums[:, :-1, -1],
-        information=sums[:, :-1, :-1],
-        squares=sums[:, -1, -1] / weight,
+        score=(pulls[:, None] @ z)[:, 0],
+        information=products(z, z, w),
+        squares=(pulls * residual).sum(axis=1) / weight,
         weight=weight,
         rows=weight**2 / squared_weight,
         spread=(pulls**2).sum(axis=1),
-        variance=products(net[..., :-1], net[..., :-1], pulls**2).sum(axis=0, keepdims=True),
+        variance=products(z, z, pulls**2).sum(axis=0, keepdims=True),
     )
 
 
@@ -146,6 +141,18 @@ def posterior_means(evidence: Evidence, directions: Floats) -> Floats:
         explained = 2 * (mean * score).sum(axis=(1, 2)) - (information * second).sum(axis=(1, 2))
         squares = evidence.squares - explained / evidence.weight
     return np.asarray(mean[..., 0] @ directions.T)
+
+
+def _net_of_baseline(x: Floats, residual: Floats, w: Floats) -> Floats:
+    """Each residual, less the patient's own baseline as fitted to their other rows.
+
+    A row has no say in its own baseline, or chance would look like a difference in response.
+    """
+    typical = (w**2).sum(axis=1) / w.sum(axis=1)
+    ridge = np.diag(np.r_[1.0, np.full(x.shape[-1] - 1, PRIOR_ROWS)]) * typical[:, None, None]
+    solved = x @ np.linalg.inv(products(x, x, w) + ridge)
+    fitted = (solved @ products(x, residual[..., None], w))[..., 0]
+    return np.asarray((residual - fitted) / (1 - w * np.einsum("ntp,ntp->nt", solved, x)))
 
 
 def _spikes(scores: Floats, variance: Floats, patients: float) -> Floats:

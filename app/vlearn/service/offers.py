@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from vlearn.arrays import Floats
-from vlearn.messages import PolicyUsed, Reply
+from vlearn.messages import Offer
 from vlearn.service.context import Service
 from vlearn.service.moments import Moment, policy_used, situate
 from vlearn.storage import decisions
@@ -13,26 +13,10 @@ from vlearn.storage.paging import Window
 from vlearn.storage.values import load, now
 from vlearn.study import Study
 from vlearn.study.rules import reasons
-from vlearn.study.variables import Value, to_numbers, to_values
+from vlearn.study.variables import to_numbers, to_values
 
 
-class Offer(Reply):
-    probabilities: dict[str, float]
-    """epsilon × universal + (1 − epsilon) × personal."""
-    universal: dict[str, float]
-    personal: dict[str, float] | None
-    """Null unless the patient has a policy of their own."""
-    epsilon: float
-    barred: dict[str, str]
-    """The actions that cannot be given, each with the rule that bars it."""
-    state: dict[str, Value]
-    """All that the policy saw, with the values that were filled in."""
-    policy: PolicyUsed
-
-
-def offer(
-    service: Service, study: str, patient: str | None, state: Mapping[str, object]
-) -> Offer:
+def offer(service: Service, study: str, patient: str | None, state: Mapping[str, object]) -> Offer:
     """The probabilities that a decision would have now. Numbers may be given as text.
 
     For a patient, values that are left out come from their latest state, and lags, caps and
@@ -42,7 +26,9 @@ def offer(
         row, at, latest = None, now(), {}
         if patient is not None:
             row = trial.patient(connection, patient)
-            for last in decisions.listing(connection, row.id, Window(limit=1, newest_first=True))[0]:
+            for last in decisions.listing(connection, row.id, Window(limit=1, newest_first=True))[
+                0
+            ]:
                 at, latest = max(at, last.at + 1), load(last.inputs)
         given = _read(trial.study, state)
         values = {

@@ -1,30 +1,57 @@
 """Record what followed a decision, however late."""
 
-from vlearn.errors import InvalidInput, NotFound
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from vlearn.errors import InvalidInput, NotFound, VlearnError
 from vlearn.messages import Outcome, OutcomeRequest
-from vlearn.service.context import Service
+from vlearn.service.access import Caller, lapsed, refused
+from vlearn.service.context import Service, Trial
 from vlearn.storage import decisions
 from vlearn.storage.values import dump, load
 from vlearn.study.variables import to_numbers
 
 
-def record(service: Service, study: str, patient: str, key: str, request: OutcomeRequest) -> Outcome:
-    """Add to a decision's outcome. A repeat changes nothing; a correction keeps the old value."""
-    with service.writing(study, [patient]) as (connection, trial):
-        decision = decisions.find(connection, trial.patient(connection, patient).id, key)
-        if decision is None:
-            raise NotFound(f"the patient has no decision {key!r}; check the key", "key")
-        variables = trial.study.outcome
-        numbers = to_numbers(variables, request.outcome, "outcome")
-        values = {name: variables[name].to_value(number) for name, number in numbers.items()}
-        reported = {name: value for name, value in values.items() if value is not None}
-        if not reported and request.delivered is None:
-            fields = ", ".join([*(f"outcome.{name}" for name in variables), "delivered"])
-            raise InvalidInput(f"outcome: is empty; send one or more of {fields}", "outcome")
+@dataclass(frozen=True)
+class Report:
+    caller: Caller
+    patient: str
+    key: str
+    request: OutcomeRequest
 
-        before = load(decision.outcome)
-        outcome = (before or {}) | reported
-        delivered = decision.delivered if request.delivered is None else request.delivered
-        if (outcome, delivered) != (before, decision.delivered):
-            decisions.set_outcome(connection, decision, dump(outcome), delivered)
+
+def record(service: Service, study: str, reports: Sequence[Report]) -> list[Outcome | VlearnError]:
+    """Answer each report as if they had come one by one. All is committed on return."""
+    answers: list[Outcome | VlearnError] = []
+    with service.writing(study, [report.patient for report in reports]) as (connection, trial):
+        revoked = lapsed(connection, [report.caller for report in reports])
+        for report in reports:
+            try:
+                live = report.caller.digest not in revoked
+                answers.append(_record(connection, trial, report) if live else refused())
+            except VlearnError as error:
+                answers.append(error)
+    return answers
+
+
+def _record(connection: Connection, trial: Trial, report: Report) -> Outcome:
+    """Add to a decision's outcome. A repeat changes nothing; a correction keeps the old value."""
+    key, request, variables = report.key, report.request, trial.study.outcome
+    decision = decisions.find(connection, trial.patient(connection, report.patient).id, key)
+    if decision is None:
+        raise NotFound(f"the patient has no decision {key!r}; check the key", "key")
+    numbers = to_numbers(variables, request.outcome, "outcome")
+    values = {name: variables[name].to_value(number) for name, number in numbers.items()}
+    reported = {name: value for name, value in values.items() if value is not None}
+    if not reported and request.delivered is None:
+        fields = ", ".join([*(f"outcome.{name}" for name in variables), "delivered"])
+        raise InvalidInput(f"outcome: is empty; send one or more of {fields}", "outcome")
+
+    before = load(decision.outcome)
+    outcome = (before or {}) | reported
+    delivered = decision.delivered if request.delivered is None else request.delivered
+    if (outcome, delivered) != (before, decision.delivered):
+        decisions.set_outcome(connection, decision, dump(outcome), delivered)
     return Outcome(key=key, outcome=outcome, delivered=delivered)

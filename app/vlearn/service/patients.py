@@ -76,7 +76,9 @@ def enrol(service: Service, caller: Caller, study: str, name: str) -> bool:
     return True
 
 
-def set_status(service: Service, caller: Caller, study: str, name: str, new: Status) -> PatientStatus:
+def set_status(
+    service: Service, caller: Caller, study: str, name: str, new: Status
+) -> PatientStatus:
     """A paused patient gets the first action; a withdrawn one gets no more decisions."""
     with service.writing(study, [name]) as (connection, trial):
         patient = trial.patient(connection, name)
@@ -109,7 +111,9 @@ def erase(service: Service, caller: Caller, study: str, name: str) -> None:
         patients.erase(connection, patient)
         studies.restamp(connection, trial.id)
         rows = patient.decisions
-        studies.add_event(connection, trial.id, caller.actor, "patient erased", patient.id, rows=rows)
+        studies.add_event(
+            connection, trial.id, caller.actor, "patient erased", patient.id, rows=rows
+        )
     service.database.flush()
 
 
@@ -117,8 +121,12 @@ def status(service: Service, study: str, name: str) -> PatientStatus:
     with service.reading(study) as (connection, trial):
         row = trial.patient(connection, name)
     learning = trial.study.learning
-    fits = Personal.model_validate_json(row.policy).fits if row.policy and learning.personalize else 0
-    return PatientStatus(**_fields(row), personal=fits or None, epsilon=learning.epsilon.after(fits))
+    fits = (
+        Personal.model_validate_json(row.policy).fits if row.policy and learning.personalize else 0
+    )
+    return PatientStatus(
+        **_fields(row), personal=fits or None, epsilon=learning.epsilon.after(fits)
+    )
 
 
 def listing(service: Service, study: str, window: Window) -> Page[Patient]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-
 from vlearn.errors import Conflict, InvalidInput, NotFound
 from vlearn.messages import Reply
 from vlearn.service.access import Caller

@@ -21,7 +21,7 @@ class Database:
     """A pool of connections to the database at `url`, by default VLEARN_DATABASE_URL."""
 
     def __init__(self, url: str | None = None) -> None:
-        self.url = _parse(url or os.environ.get("VLEARN_DATABASE_URL") or DEFAULT_URL)
+        self.url = _parse(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self.engine = _sqlite_engine(self.url) if self.is_sqlite else _postgres_engine(self.url)
         # SQLite makes rival writers poll; within a process they can queue instead.
@@ -63,6 +63,14 @@ class Database:
             raise Unavailable("the database cannot be reached; try again shortly") from error
 
 
+def require_existing(url: str | None = None) -> None:
+    """Refuse a SQLite file that is not there, which opening would create empty."""
+    parsed = _parse(url)
+    if parsed.get_backend_name() == "sqlite" and not Path(str(parsed.database)).exists():
+        cure = "run this where the service runs, or set VLEARN_DATABASE_URL"
+        raise InvalidInput(f"there is no database at {parsed.database}; {cure}")
+
+
 def lock(connection: Connection, study: str, patients: Iterable[str] | None = None) -> None:
     """Keep other writers from some patients, or from the whole study, until the commit.
 
@@ -97,9 +105,9 @@ def _lock_key(name: str) -> int:
     return zlib.crc32(name.encode()) >> 1 or 1
 
 
-def _parse(given: str) -> URL:
+def _parse(given: str | None) -> URL:
     try:
-        url = make_url(given)
+        url = make_url(given or os.environ.get("VLEARN_DATABASE_URL") or DEFAULT_URL)
     except (exc.ArgumentError, ValueError):
         url = URL.create("unknown")
     if url.get_backend_name() in ("postgres", "postgresql"):
@@ -124,7 +132,12 @@ def _sqlite_engine(url: URL) -> Engine:
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:
-        for setting in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=1", "secure_delete=1"):
+        for setting in (
+            "journal_mode=WAL",
+            "synchronous=FULL",
+            "foreign_keys=1",
+            "secure_delete=1",
+        ):
             connection.execute(f"PRAGMA {setting}")
 
     return engine

@@ -2,23 +2,27 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, and_, insert, select, update
 
 from vlearn.storage.paging import Record, Window, page
-from vlearn.storage.schema import fits, studies
+from vlearn.storage.schema import fits, policies, studies
 from vlearn.storage.values import now
 
 _OPEN = fits.c.status.in_(["queued", "running"])
+_WITH_PROMOTION = select(fits, policies.c.promotion).outerjoin(
+    policies, and_(policies.c.study_id == fits.c.study_id, policies.c.version == fits.c.version)
+)
 
 
 def find(connection: Connection, study_id: int, fit_id: int) -> Record | None:
-    return connection.execute(select(fits).filter_by(study_id=study_id, id=fit_id)).first()
+    query = _WITH_PROMOTION.where(fits.c.study_id == study_id, fits.c.id == fit_id)
+    return connection.execute(query).first()
 
 
 def listing(
     connection: Connection, study_id: int, window: Window
 ) -> tuple[Sequence[Record], int | None]:
-    return page(connection, select(fits).filter_by(study_id=study_id), fits.c.id, window)
+    return page(connection, _WITH_PROMOTION.where(fits.c.study_id == study_id), fits.c.id, window)
 
 
 def unfinished(connection: Connection, study_id: int | None = None) -> Sequence[Record]:

@@ -41,7 +41,9 @@ def read(connection: Connection, study: Study, query: Any, among: Collection[Rec
             for name, column in _to_arrays(study, chunk, position).items():
                 parts[name].append(column)
     empty = _to_arrays(study, [], position)
-    columns = {name: np.concatenate([none, *parts.pop(name, [])]) for name, none in empty.items()}
+    columns: dict[str, Any] = {
+        name: np.concatenate([none, *parts.pop(name, [])]) for name, none in empty.items()
+    }
     withdrawn = np.array([patient.status == "withdrawn" for patient in among], dtype=bool)
     return Log.build(
         study,

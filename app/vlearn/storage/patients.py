@@ -68,9 +68,9 @@ def count_decisions(connection: Connection, added: Iterable[tuple[int, int, int]
     connection.execute(_COUNT, counts)
 
 
-def new_decisions(connection: Connection, study_id: int, *, ever: bool = False) -> tuple[int, int]:
-    """How many decisions came since the last fit began (or ever), and from how many patients."""
-    new = patients.c.decisions if ever else patients.c.decisions - patients.c.fitted
+def new_decisions(connection: Connection, study_id: int) -> tuple[int, int]:
+    """How many decisions came since the last fit began, and from how many patients."""
+    new = patients.c.decisions - patients.c.fitted
     query = select(func.coalesce(func.sum(new), 0), func.count()).where(
         patients.c.study_id == study_id, new > 0, ~patients.c.excluded
     )

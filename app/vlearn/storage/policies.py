@@ -37,17 +37,22 @@ def listing(
     return page(connection, query, policies.c.version, window)
 
 
-def newest(connection: Connection, study_id: int) -> int:
-    """The highest version so far; 0 before the first."""
+def newest(connection: Connection, study_id: int, *, activated: bool = False) -> int:
+    """The highest version so far, or the highest that has ever served; 0 if there is none."""
     query = select(func.max(policies.c.version)).where(policies.c.study_id == study_id)
+    if activated:
+        query = query.where(policies.c.activated_at.is_not(None))
     return connection.scalar(query) or 0
 
 
 def add(
-    connection: Connection, study_id: int, by_patient: Mapping[int, str], **columns: str
-) -> int:
-    """Store the next version, with the JSON of each patient's personal policy."""
-    version = newest(connection, study_id) + 1
+    connection: Connection,
+    study_id: int,
+    version: int,
+    by_patient: Mapping[int, str],
+    **columns: str,
+) -> None:
+    """Store a version, with the JSON of each patient's personal policy."""
     row = {"study_id": study_id, "version": version, "personal_policies": len(by_patient)}
     connection.execute(insert(policies), row | columns | {"created_at": now()})
     if by_patient:
@@ -56,7 +61,6 @@ def add(
             for patient_id, policy in by_patient.items()
         ]
         connection.execute(insert(personal_policies), rows)
-    return version
 
 
 def mark_active(connection: Connection, study_id: int, version: int) -> None:

@@ -35,9 +35,9 @@ def _required(name: str, kind: Any, **options: Any) -> Column[Any]:
     return Column(name, kind, nullable=False, **options)
 
 
-def _part_of(name: str, table: str, **options: Any) -> Column[Any]:
+def _part_of(name: str, table: str, nullable: bool = False, **options: Any) -> Column[Any]:
     key = ForeignKey(f"{table}.id", ondelete="CASCADE")
-    return Column(name, Id, key, **{"nullable": False} | options)
+    return Column(name, Id, key, nullable=nullable, **options)
 
 
 def _only_where(condition: str) -> dict[str, Any]:
@@ -147,7 +147,6 @@ fits = Table(
     Column("leased_until", BigInteger),
     Column("reason", Text),
     Column("version", Integer),
-    Column("promotion", Text),
     _required("created_at", BigInteger),
     Column("started_at", BigInteger),
     Column("finished_at", BigInteger),

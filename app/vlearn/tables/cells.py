@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,7 +52,16 @@ class Cells:
         text = self.text(cells)
         return text.set(text.str.to_lowercase().is_in(self._missing).fill_null(False), None)
 
-    def variable(self, cells: pl.Series, name: str, variable: Variable) -> Floats:
+    def patients(self) -> tuple[list[str], Floats]:
+        """The patients' names, and each row's position among them."""
+        text = self.text(self.table.column(self.columns.patient or "patient", "patient"))
+        names = text.drop_nulls().unique(maintain_order=True)
+        positions = text.replace_strict(names, range(len(names)), default=None, return_dtype=float)
+        return names.to_list(), positions.to_numpy()
+
+    def variable(self, name: str, variable: Variable) -> Floats:
+        """A state or outcome variable, from the column that the study names for it."""
+        cells = self.table.column(self.columns.header(name), name)
         if variable.levels:
             return self.levels(cells, name, variable.levels)
         numbers = self.numbers(cells)
@@ -166,7 +175,7 @@ def spelling(label: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", label)
 
 
-def _meanings(levels: Sequence[str], counted: bool) -> Mapping[str, float]:
+def _meanings(levels: Sequence[str], counted: bool) -> dict[str, float]:
     named = {spelling(level): float(position) for position, level in enumerate(levels)}
     truths = [FLAGS.get(level) for level in named]
     # F and M, or N and S, are no truth values.

@@ -1,17 +1,22 @@
 """Notes on a file that could be read, but perhaps not as its author meant."""
 
 import re
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from vlearn.arrays import Ints
+from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study import Source, Study
 from vlearn.tables.cells import MISSING, Cells, spelling
-from vlearn.tables.table import plain, quoted
+from vlearn.tables.guessing import ROLES, words
+from vlearn.tables.table import quoted
 
-AVAILABILITY = re.compile(r"(is_?)?(avail|eligib)[a-z]*(_ind(icator)?|_flag)?")
+
+def wrong_clock(seconds: Floats) -> Bools:
+    """The times that the service would refuse from a phone."""
+    return (seconds < 946_684_800) | (seconds > time.time() + 86400)
 
 
 def doubts(
@@ -21,7 +26,7 @@ def doubts(
     table = cells.table
     if not (cells.columns.available or table.has("available")):
         for header in table.headers:
-            if AVAILABILITY.fullmatch(plain(header)):
+            if re.fullmatch(ROLES["available"][0], words(header)):
                 cure = "name it as available under [columns]"
                 yield f"Every row counts as available. If {quoted(header)} says otherwise, {cure}."
     if alike := len(names) - len({spelling(name).lstrip("0") for name in names}):
@@ -34,6 +39,10 @@ def doubts(
         (drawn & (arrays["probability"][kept] == 1) & (arrays["action"][kept] > 0)).sum()
     ):
         yield f"{certain:,} rows were treated with probability 1, so nothing compares with them."
+
+    times = arrays["time"][kept][~arrays["indexed"][kept]]
+    if odd := int(wrong_clock(times).sum()):
+        yield f"{odd:,} times are before the year 2000 or in the future; check the device's clock."
 
     indexed = kept[arrays["indexed"][kept]]
     if not len(indexed):

@@ -1,9 +1,14 @@
 """The headers that a study reads. Those with a dot are the export's, and no variable's name."""
 
-from vlearn.study import Study
-from vlearn.tables.table import Table
+from typing import Any
 
-DEFAULT = ("patient", "time", "action", "probability", "available", "source")
+from vlearn.errors import InvalidInput
+from vlearn.study import Study
+from vlearn.study.columns import Columns
+from vlearn.tables.cells import Cells
+from vlearn.tables.sources import open_table
+
+DEFAULT = ("patient", "time", "action", "probability", "available")
 STATUS = ("delivered", "withdrawn", "excluded")
 PAUSED = "study.paused"
 
@@ -16,17 +21,28 @@ def probabilities(study: Study) -> list[str]:
     return [f"probability.{action}" for action in study.actions]
 
 
-def is_export(study: Study, table: Table) -> bool:
-    return all(map(table.has, (*allowed(study), *DEFAULT, *STATUS)))
+def open_cells(study: Study, data: Any, *more: str) -> tuple[Cells, bool]:
+    """The table with the conventions that hold for it, and whether it is vlearn's own export."""
+    wanted = [*_wanted(study), *more]
+    table = open_table(data, study.columns, wanted)
+    if not len(table.rows):
+        if not any(map(table.has, wanted)):
+            raise table.lacks(study.columns.patient or "patient", "patient")
+        raise InvalidInput("there are no rows under the header; give one for each decision")
+    if not all(map(table.has, (*allowed(study), *DEFAULT))):
+        return Cells(table, study.columns), False
+    # [columns] describes the study's other files: an export has the default names.
+    settings = study.columns.model_dump(include={"duplicates", "incomplete_rows", "decimal"})
+    return Cells(table, Columns(**settings, **{s: s for s in STATUS if table.has(s)})), True
 
 
-def wanted(study: Study, whole: bool) -> list[str]:
-    """Every header that may be read, of an export or of a file that [columns] describes."""
+def _wanted(study: Study) -> list[str]:
+    """Every header that a fit may read, of an export or of a file that [columns] describes."""
     columns = study.columns
-    headers = [*DEFAULT, *STATUS, PAUSED, *allowed(study), *study.variables, *study.outcome]
-    headers += ["key", *probabilities(study)] if whole else []
-    settings = {*DEFAULT, *STATUS, "key", "treatment_probability", "probabilities"}
+    headers: list[object] = [*DEFAULT, *STATUS, "source", *allowed(study)]
+    headers += [*study.variables, *study.outcome]
+    settings = {*DEFAULT, *STATUS, "treatment_probability", "probabilities"}
     for given in columns.model_dump(include=settings | set(columns.model_extra or ())).values():
-        parts = given.values() if isinstance(given, dict) else given
-        headers += [given] if isinstance(given, str | float | None) else parts
+        parts = tuple(given.values()) if isinstance(given, dict) else given
+        headers += parts if isinstance(parts, tuple) else [parts]
     return [header for header in headers if isinstance(header, str)]

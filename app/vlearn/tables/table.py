@@ -53,12 +53,13 @@ class Table:
         names = {plain(one): one for one in self.headers if one.strip()}
         nearest = difflib.get_close_matches(plain(header), names, n=1)
         example = f'{setting} = "{quoted(names[nearest[0]])[1:-1] if nearest else "HEADER"}"'
-        shown = ", ".join(map(quoted, list(names.values())[:30])) + ", ..." * (len(names) > 30)
-        return InvalidInput(
-            f"there is no column {header!r}; add it, or give its header under [columns], as in "
-            f"{example}. The headers are: {shown or 'none'}",
-            f"columns.{setting}",
-        )
+        cure = f"add it, or give its header under [columns], as in {example}"
+        message = f"there is no column {header!r}; {cure}. {self.listing()}"
+        return InvalidInput(message, f"columns.{setting}")
+
+    def listing(self) -> str:
+        names = [quoted(one) for one in self.headers if one.strip()]
+        return f"The headers are: {', '.join(names[:30]) or 'none'}" + ", ..." * (len(names) > 30)
 
     def refuse(self, position: int, header: str, message: str) -> InvalidInput:
         return InvalidInput(f"row {self.rows[position]}, column {header!r}: {message}", header)

@@ -1,0 +1,60 @@
+"""The HTTP application, and its OpenAPI document."""
+
+from functools import partial
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+
+from vlearn.api import for_admins, for_anyone, for_apps, for_clinicians
+from vlearn.api.batcher import Batcher
+from vlearn.api.edge import Edge
+from vlearn.api.problems import MEDIA_TYPE, Problem, handle_errors
+from vlearn.service.context import Service
+from vlearn.service.decide import decide
+from vlearn.service.outcomes import record
+
+# Routes are matched in order, so the busiest come first.
+ROUTERS = [for_apps.router, for_clinicians.router, for_admins.router, for_anyone.router]
+
+
+def create_app(service: Service) -> FastAPI:
+    app = FastAPIOffline(
+        title="vlearn",
+        version=version("vlearn"),
+        summary="Adaptive mobile-health trials. Research software, not a medical device.",
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+        separate_input_output_schemas=False,
+    )
+    app.state.service = service
+    app.state.callers = {}
+    app.state.decisions = Batcher(partial(decide, service))
+    app.state.outcomes = Batcher(partial(record, service))
+    app.add_middleware(Edge)
+    handle_errors(app)
+    for router in ROUTERS:
+        app.include_router(router)
+    generate = app.openapi
+    app.openapi = lambda: _with_tokens_and_problems(generate())  # type: ignore[method-assign]
+    return app
+
+
+def _with_tokens_and_problems(document: dict[str, Any]) -> dict[str, Any]:
+    components = document["components"]
+    components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    components["schemas"]["Problem"] = Problem.model_json_schema()
+    for unused in ("HTTPValidationError", "ValidationError"):
+        components["schemas"].pop(unused, None)
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    for operations in document["paths"].values():
+        for operation in operations.values():
+            public = operation["tags"] == ["anyone"]
+            operation["security"] = [] if public else [{"token": []}]
+            for status in [503] if public else [401, 403, 404, 409, 413, 422, 503]:
+                reply = {"description": HTTPStatus(status).phrase, "content": content}
+                operation["responses"][str(status)] = reply
+    return document

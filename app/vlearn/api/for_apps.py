@@ -1,0 +1,61 @@
+"""The routes that a phone or an app's server calls."""
+
+from fastapi import Request, Response
+
+from vlearn.api.guard import guarded
+from vlearn.api.parameters import PATIENT, Name
+from vlearn.messages import (
+    Decision,
+    DecisionRequest,
+    Observation,
+    ObservationRequest,
+    Outcome,
+    OutcomeRequest,
+)
+from vlearn.service.access import Access
+from vlearn.service.decide import Answer, Ask
+from vlearn.service.outcomes import Report
+
+router = guarded(Access.APP)
+_RETRY = "A retry, answered as it was the first time"
+
+
+@router.post(
+    PATIENT + "/decisions",
+    status_code=201,
+    response_model=Decision,
+    responses={200: {"model": Decision, "description": _RETRY}},
+)
+async def decide(request: Request, study: Name, patient: Name, body: DecisionRequest) -> Response:
+    """State in, randomized action out. It is stored before it is answered."""
+    return await _answer(request, study, patient, body)
+
+
+@router.post(
+    PATIENT + "/observations",
+    status_code=201,
+    response_model=Observation,
+    responses={200: {"model": Observation, "description": _RETRY}},
+)
+async def observe(
+    request: Request, study: Name, patient: Name, body: ObservationRequest
+) -> Response:
+    """Log an action that was chosen elsewhere, such as by an offline phone or the patient."""
+    return await _answer(request, study, patient, body)
+
+
+@router.put(PATIENT + "/decisions/{key}/outcome")
+async def report_outcome(
+    request: Request, study: Name, patient: Name, key: Name, body: OutcomeRequest
+) -> Outcome:
+    """Record what followed a decision, however late. A correction keeps the old value too."""
+    report = Report(request.state.caller, patient, key, body)
+    outcome: Outcome = await request.app.state.outcomes.submit(study, report)
+    return outcome
+
+
+async def _answer(request: Request, study: str, patient: str, body: DecisionRequest) -> Response:
+    ask = Ask(request.state.caller, patient, body)
+    answer: Answer = await request.app.state.decisions.submit(study, ask)
+    status = 201 if answer.new else 200
+    return Response(answer.reply.model_dump_json(), status, media_type="application/json")

@@ -1,0 +1,80 @@
+"""Routes that state who may call them, and check it before they read a request's body."""
+
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, ClassVar
+
+from fastapi import APIRouter, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.routing import APIRoute
+
+from vlearn.api.problems import to_problem
+from vlearn.errors import Unauthenticated, Unavailable
+from vlearn.service.access import Access, Caller, authenticate
+from vlearn.service.studies import count_refusal
+
+Handler = Callable[[Request], Coroutine[Any, Any, Response]]
+REMEMBERED = 100_000
+
+
+def guarded(access: Access, *, prefix: str = "/v1") -> APIRouter:
+    """A router whose routes need `access` to the study and the patient in their path."""
+    route_class = type("GuardedRoute", (GuardedRoute,), {"access": access})
+    return APIRouter(prefix=prefix, route_class=route_class, tags=[access.name.lower()])
+
+
+class GuardedRoute(APIRoute):
+    access: ClassVar[Access]
+
+    def get_route_handler(self) -> Handler:
+        handle = super().get_route_handler()
+
+        async def check_first(request: Request) -> Response:
+            self._admit(request, await _authenticate(request))
+            return await handle(request)
+
+        async def check_at_commit(request: Request) -> Response:
+            # An app's token is looked up once, and then again by the transaction that it joins.
+            callers: dict[str, Caller] = request.app.state.callers
+            token = _token(request)
+            if (caller := callers.get(token)) is None:
+                if len(callers) >= REMEMBERED:
+                    callers.clear()
+                caller = callers[token] = await _authenticate(request)
+            try:
+                self._admit(request, caller)
+                return await handle(request)
+            except Exception as error:
+                await _note_refusal(request, error)
+                raise
+
+        return check_at_commit if self.access is Access.APP else check_first
+
+    def _admit(self, request: Request, caller: Caller) -> None:
+        path = request.path_params
+        caller.require(self.access, path.get("study"), path.get("patient"))
+        request.state.caller = caller
+
+
+def _token(request: Request) -> str:
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() != "bearer" or not token.strip():
+        raise Unauthenticated("there is no token; send the header Authorization: Bearer TOKEN")
+    return token.strip()
+
+
+async def _authenticate(request: Request) -> Caller:
+    return await run_in_threadpool(authenticate, request.app.state.service, _token(request))
+
+
+async def _note_refusal(request: Request, error: Exception) -> None:
+    problem = to_problem(error)
+    if problem.status >= 500:
+        return
+    # A token that has lapsed since it was remembered learns nothing else.
+    request.app.state.callers.pop(_token(request), None)
+    await _authenticate(request)
+    if problem.status != 403 and problem.field != "study":
+        with suppress(Unavailable):
+            study = request.path_params["study"]
+            await run_in_threadpool(count_refusal, request.app.state.service, study, problem.field)

@@ -1,0 +1,64 @@
+"""What routes take from the path, the query and the application."""
+
+from typing import Annotated, Literal
+from urllib.parse import quote, unquote
+
+from fastapi import Depends, Path, Query, Request
+from pydantic import AfterValidator
+from starlette.convertors import StringConvertor, register_url_convertor
+
+from vlearn import limits
+from vlearn.service.access import Caller
+from vlearn.service.context import Service
+from vlearn.storage.paging import Window
+
+
+class Text(StringConvertor):
+    """`{name:text}` in a route is any text, with its slashes sent as %2F."""
+
+    def convert(self, value: str) -> str:
+        return unquote(value)
+
+    def to_string(self, value: str) -> str:
+        return quote(value, safe="")
+
+
+register_url_convertor("text", Text())
+STUDY = "/studies/{study}"
+PATIENT = STUDY + "/patients/{patient:text}"
+
+
+def _check_name(name: str) -> str:
+    # Bytes that are not UTF-8 all decode to U+FFFD, which would make two names one.
+    if name != name.strip() or not name.isprintable() or "\ufffd" in name:
+        raise ValueError("has stray spaces, control characters or bytes not in UTF-8; remove them")
+    return name
+
+
+Name = Annotated[str, Path(max_length=limits.NAME_LENGTH), AfterValidator(_check_name)]
+Number = Annotated[int, Path(ge=0, lt=2**31)]
+
+
+async def _service(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+async def _caller(request: Request) -> Caller:
+    caller: Caller = request.state.caller
+    return caller
+
+
+async def _window(
+    cursor: Annotated[
+        int | None, Query(gt=-(2**63), lt=2**63, description="The previous page's next_cursor")
+    ] = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    order: Literal["oldest", "newest"] = "oldest",
+) -> Window:
+    return Window(cursor, limit, newest_first=order == "newest")
+
+
+TheService = Annotated[Service, Depends(_service)]
+TheCaller = Annotated[Caller, Depends(_caller)]
+Paging = Annotated[Window, Depends(_window)]

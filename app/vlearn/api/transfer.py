@@ -1,0 +1,97 @@
+"""Files in and out of a study."""
+
+from collections.abc import Generator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
+
+from fastapi import Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from vlearn.api.edge import allow_file
+from vlearn.api.guard import guarded
+from vlearn.api.parameters import STUDY, Name, TheCaller, TheService
+from vlearn.errors import InvalidInput
+from vlearn.service import studies, transfer
+from vlearn.service.access import Access
+from vlearn.service.transfer import Imported
+from vlearn.tables.export import Form
+
+router = guarded(Access.ADMIN)
+
+WhichForm = Annotated[Form, Query(description="full: all that a fit needs; mrt: for MRTAnalysis")]
+_FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
+
+
+class _Download(StreamingResponse):
+    """Lets go of the database as soon as the reply ends, also if the client has left."""
+
+    def __init__(self, parts: Generator[bytes, None, None], name: str) -> None:
+        super().__init__(parts, media_type="text/csv", headers=_attachment(name))
+        self._parts = parts
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._parts.close()
+
+
+@router.post(
+    STUDY + "/imports",
+    status_code=201,
+    responses={200: {"model": Imported, "description": "A dry run, or nothing was new"}},
+    openapi_extra={"requestBody": {"required": True, "content": _FILE}},
+)
+async def import_file(
+    service: TheService,
+    caller: TheCaller,
+    study: Name,
+    request: Request,
+    response: Response,
+    dry_run: Annotated[bool, Query(description="Check and count, but store nothing")] = False,
+) -> Imported:
+    """The body is a CSV, TSV, xlsx, Parquet or JSON Lines file. It is safe to send it again."""
+    if unknown := sorted(request.query_params.keys() - {"dry_run"}):
+        # A misspelt dry run must not store the file.
+        raise InvalidInput(f"{unknown[0]!r:.60} is not a parameter; the only one is dry_run")
+    if request.headers.get("content-type", "").startswith("multipart/"):
+        raise InvalidInput("the body is a form; send the file itself, as curl --data-binary does")
+    await run_in_threadpool(studies.status, service, study)
+    allow_file(request)
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "upload"
+        with path.open("wb") as file:
+            async for block in request.stream():
+                file.write(block)
+        imported = await run_in_threadpool(
+            transfer.import_file, service, caller, study, path, dry_run=dry_run
+        )
+    if dry_run or not (imported.added or imported.outcomes_added):
+        response.status_code = 200
+    return imported
+
+
+@router.get(STUDY + "/export.csv", response_class=Response, responses=_CSV)
+def export_decisions(
+    service: TheService, caller: TheCaller, study: Name, form: WhichForm = "full"
+) -> Response:
+    """One row for each decision, as of one moment."""
+    return _Download(transfer.export_csv(service, caller, study, form), f"{study}-{form}")
+
+
+@router.get(STUDY + "/dictionary.csv", response_class=Response, responses=_CSV)
+def export_dictionary(service: TheService, study: Name, form: WhichForm = "full") -> Response:
+    """One row for each column of the export."""
+    content = transfer.dictionary_csv(service, study, form)
+    return Response(content, 200, _attachment(f"{study}-{form}-dictionary"), "text/csv")
+
+
+def _attachment(name: str) -> dict[str, str]:
+    return {
+        "Content-Disposition": f'attachment; filename="{name}.csv"',
+        "Cache-Control": "no-store",
+    }

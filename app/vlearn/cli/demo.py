@@ -1,0 +1,130 @@
+"""`vlearn demo`: the real service, with a simulated trial running on it."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+from statistics import fmean
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from vlearn.errors import InvalidInput, Unavailable
+
+if TYPE_CHECKING:
+    from vlearn.cli.cohort import Cohort
+
+commands = typer.Typer()
+PATIENTS, HOURS, HOST = 25, 48, "127.0.0.1"
+
+
+@commands.command()
+def demo(
+    world: Annotated[str, typer.Option(help="The simulated patients.")] = "diabetes",
+    port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="Left out: 8000, or any that is free.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the patients, not of the draws.")] = 0,
+    stay: Annotated[bool, typer.Option("--stay/--exit", help="Keep serving at the end.")] = True,
+) -> None:
+    """Run a simulated trial on the real service, in a database that is thrown away after."""
+    from vlearn.cli.cohort import Cohort
+    from vlearn.client import Client
+    from vlearn.simulation.worlds import WORLDS
+    from vlearn.study.base import suggest
+
+    if world not in WORLDS:
+        raise InvalidInput(f"--world: there is no world {world!r}; {suggest(world, WORLDS)}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    port, admin = _free_port(port), f"vl_{secrets.token_urlsafe(32)}"
+    url = f"http://{HOST}:{port}"
+    typer.echo("Starting the service…")
+    with suppress(KeyboardInterrupt), _serving(port, admin) as server, Client(url, admin) as client:
+        cohort = Cohort(client, WORLDS[world](), PATIENTS, seed)
+        client.create_study(cohort.study)
+        _run_trial(cohort)
+        _show_the_way_in(cohort, url, admin)
+        if stay:
+            typer.echo("\nPress Ctrl-C to stop. The demo's data is then deleted.")
+            if server.wait():
+                raise Unavailable("the service stopped; see its messages above")
+
+
+def _free_port(wanted: int | None) -> int:
+    for port in [wanted] if wanted else [8000, 0]:
+        with suppress(OSError), socket.create_server((HOST, port)) as listener:
+            return int(listener.getsockname()[1])
+    raise InvalidInput(f"--port: cannot listen on {wanted}; try another")
+
+
+@contextmanager
+def _serving(port: int, admin: str) -> Iterator[subprocess.Popen[bytes]]:
+    with tempfile.TemporaryDirectory(prefix="vlearn-demo-", ignore_cleanup_errors=True) as folder:
+        # Made-up patients must never reach a real database or webhook.
+        environment = {name: one for name, one in os.environ.items() if "VLEARN_" not in name}
+        environment["VLEARN_DATABASE_URL"] = f"sqlite:///{folder}/demo.db"
+        environment["VLEARN_ADMIN_TOKEN"] = admin
+        command = [sys.executable, "-m", "vlearn", "serve", f"--port={port}", "--log-level=error"]
+        with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as server:
+            try:
+                yield server
+            finally:
+                server.terminate()
+
+
+def _run_trial(cohort: Cohort) -> None:
+    study, learning = cohort.study, cohort.study.learning
+    typer.echo(f"{PATIENTS} simulated patients join the study {study.name!r}, and ask every hour.")
+    typer.echo("\n  Hours    Mean utility   Policy")
+    begins = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - timedelta(hours=HOURS)
+    for first in range(0, HOURS, learning.refit_every):
+        hours = range(first, first + learning.refit_every)
+        steps = [cohort.step(begins + timedelta(hours=hour)) for hour in hours]
+        version = steps[-1][0][0].policy.universal
+        policy = f"version {version}" if version else "starting probabilities"
+        utility = fmean(utility for _, utility in steps)
+        typer.echo(f"  {hours.start + 1:2}–{hours.stop:2}    {utility:12.2f}   {policy}")
+        _await_fits(cohort, 1 + (hours.stop - learning.first_fit_after) // learning.refit_every)
+
+
+def _await_fits(cohort: Cohort, count: int) -> None:
+    """Simulated hours pass in an instant, so time stands still while the scheduler refits."""
+    for _ in range(600):
+        fits = cohort.client.request("GET", f"/v1/studies/{cohort.study.name}/fits")["items"]
+        if sum(bool(fit["finished_at"]) for fit in fits) >= count:
+            return
+        time.sleep(0.1)
+    raise Unavailable("no fit ended within a minute; see the service's messages above")
+
+
+def _show_the_way_in(cohort: Cohort, url: str, admin: str) -> None:
+    path = f"/v1/studies/{cohort.study.name}"
+    app, clinician = (
+        cohort.client.request("POST", f"{path}/tokens", {"role": role, "label": "demo"})["token"]
+        for role in ("app", "clinician")
+    )
+    state = {
+        name: round(value, 1) if isinstance(value, float) else value
+        for name, value in cohort.state_of(0).items()
+    }
+    typer.echo(f"""
+The service is at {url}, and its routes are described at {url}/docs
+
+  Admin token      {admin}
+  Clinician token  {clinician}
+  App token        {app}
+
+Ask for a decision:
+
+  curl {url}{path}/patients/{cohort.names[0]}/decisions -H 'Authorization: Bearer {app}' \
+-H 'Content-Type: application/json' -d '{json.dumps({"key": "my-first", "state": state})}'""")

@@ -1,0 +1,84 @@
+"""`vlearn import` and `vlearn export`. They work on the database itself, and need no token."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vlearn.cli.admin import open_service
+from vlearn.cli.files import deliver
+
+commands = typer.Typer()
+
+StudyName = Annotated[str, typer.Argument(help="The name of a study in the database.")]
+
+
+class Form(StrEnum):
+    full = "full"
+    mrt = "mrt"
+
+
+@commands.command("import")
+def import_file(
+    study: StudyName,
+    data: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, Parquet or JSON Lines.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Count, but store nothing.")] = False,
+) -> None:
+    """Add a file's decisions to a study: all or nothing, and never twice."""
+    from vlearn.service import access, transfer
+    from vlearn.tables.records import naming
+
+    shown = set()
+
+    def show(stage: str, done: int, total: int | None) -> None:
+        if (step := (stage, total and 10 * done // total)) not in shown:
+            shown.add(step)
+            count = f" {done:,} of {total:,} rows" if total else ""
+            print(f"{stage.title()}{count}...", file=sys.stderr)
+
+    with open_service() as service, naming(data):
+        result = transfer.import_file(
+            service, access.COMMAND_LINE, study, data, dry_run=dry_run, progress=show
+        )
+    counts = {
+        "new decisions": result.added,
+        "new patients": result.patients_enrolled,
+        "outcomes added to stored decisions": result.outcomes_added,
+        "decisions that the study had already": result.unchanged,
+        **{f"left out: {reason}": count for reason, count in result.left_out.items()},
+    }
+    typer.echo("Dry run: nothing was stored." if dry_run else f"Imported into {study}.")
+    for label, count in counts.items():
+        typer.echo(f"{count:>11,}  {label}")
+    for note in result.notes:
+        typer.echo(f"note: {note}")
+
+
+@commands.command()
+def export(
+    study: StudyName,
+    out: Annotated[
+        Path | None, typer.Option(help="The file, with its dictionary beside it; default: print.")
+    ] = None,
+    form: Annotated[Form, typer.Option(help="mrt: for R's MRTAnalysis.")] = Form.full,
+    dictionary: Annotated[
+        bool, typer.Option("--dictionary", help="Only describe the columns.")
+    ] = False,
+) -> None:
+    """Write a study's decisions as CSV."""
+    from contextlib import closing
+
+    from vlearn.service import access, transfer
+
+    with open_service() as service:
+        described = [transfer.dictionary_csv(service, study, form.value)]
+        if dictionary:
+            deliver(described, out)
+            return
+        with closing(transfer.export_csv(service, access.COMMAND_LINE, study, form.value)) as parts:
+            deliver(parts, out)
+    if out and out.is_file():
+        deliver(described, beside := out.with_name(f"{out.stem}-dictionary.csv"))
+        typer.echo(f"Wrote {out} and {beside}.", err=True)

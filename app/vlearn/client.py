@@ -1,0 +1,177 @@
+"""A client of the service, whose retries cannot double a decision."""
+
+import random
+import time
+import uuid
+from collections.abc import Mapping
+from datetime import datetime
+from types import TracebackType
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+from pydantic_core import to_json
+
+from vlearn import errors
+from vlearn.messages import Decision, Fit, Observation, Offer, Outcome
+from vlearn.study import Study
+
+_TRY_AGAIN = (429, 502, 503, 504)
+_ERRORS = {
+    kind.status: kind
+    for kind in (
+        errors.Unauthenticated,
+        errors.Forbidden,
+        errors.NotFound,
+        errors.Conflict,
+        errors.TooLarge,
+        errors.InvalidInput,
+    )
+}
+
+
+class Client:
+    """Calls the service at `url`. A refusal is raised as the matching `vlearn.errors` class.
+
+    While the service cannot be reached, a call is sent again unchanged for `retry_for` seconds,
+    and then raises `Unavailable`. `timeout` is for one attempt.
+    """
+
+    def __init__(self, url: str, token: str, *, timeout: float = 10, retry_for: float = 30) -> None:
+        if not url.startswith(("http://", "https://")):
+            raise errors.InvalidInput(f"{url!r} is not an address; start it with https://", "url")
+        headers = {"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"}
+        self._http = httpx.Client(base_url=url, headers=headers, timeout=timeout)
+        self._retry_for = retry_for
+
+    def decide(
+        self,
+        study: str,
+        patient: str,
+        state: Mapping[str, Any],
+        *,
+        key: str | None = None,
+        at: datetime | str | None = None,
+        available: bool = True,
+    ) -> Decision:
+        """Get a randomized action. With neither `key` nor `at`, a key is made for this call."""
+        body = _moment(state, key, at, available)
+        path = _path(study, "patients", patient, "decisions")
+        return Decision.model_validate(self.request("POST", path, body))
+
+    def observe(
+        self,
+        study: str,
+        patient: str,
+        state: Mapping[str, Any],
+        action: str,
+        *,
+        probability: float | None = None,
+        key: str | None = None,
+        at: datetime | str | None = None,
+        available: bool = True,
+    ) -> Observation:
+        """Log an action that was chosen elsewhere, with its probability if that is known."""
+        body = _moment(state, key, at, available) | {"action": action, "probability": probability}
+        path = _path(study, "patients", patient, "observations")
+        return Observation.model_validate(self.request("POST", path, body))
+
+    def report(
+        self,
+        study: str,
+        patient: str,
+        key: str,
+        outcome: Mapping[str, Any] | None = None,
+        *,
+        delivered: bool | None = None,
+    ) -> Outcome:
+        """Record what followed the decision with this key."""
+        path = _path(study, "patients", patient, "decisions", key, "outcome")
+        body = {"outcome": dict(outcome or {}), "delivered": delivered}
+        return Outcome.model_validate(self.request("PUT", path, body))
+
+    def policy(
+        self, study: str, patient: str | None = None, state: Mapping[str, Any] | None = None
+    ) -> Offer:
+        """What would be offered in a state, with nothing drawn or stored."""
+        whose = () if patient is None else ("patients", patient)
+        path = _path(study, *whose, "policy", "probabilities")
+        return Offer.model_validate(self.request("POST", path, {"state": dict(state or {})}))
+
+    def create_study(self, study: Study) -> None:
+        self.request("POST", "/v1/studies", study.model_dump(mode="json", exclude_none=True))
+
+    def refit(self, study: str, *, wait: float = 600) -> Fit:
+        """Ask for a fit, and return it once it has ended or `wait` seconds have passed."""
+        deadline = time.monotonic() + wait
+        fit = Fit.model_validate(self.request("POST", _path(study, "fits")))
+        while fit.status in ("queued", "running") and time.monotonic() < deadline:
+            time.sleep(0.2)
+            fit = Fit.model_validate(self.request("GET", _path(study, "fits", str(fit.id))))
+        return fit
+
+    def request(self, method: str, path: str, body: Any = None) -> Any:
+        """Call any route, with the same retries, and return its JSON."""
+        content = None if body is None else to_json(body, fallback=_from_numpy)
+        deadline, pause = time.monotonic() + self._retry_for, 0.1
+        while True:
+            asked = 0
+            try:
+                response = self._http.request(method, path, content=content)
+                if response.status_code not in _TRY_AGAIN:
+                    return _read(response)
+                cause, header = (
+                    f"status {response.status_code}",
+                    response.headers.get("Retry-After"),
+                )
+                asked = int(header) if header and header.isdecimal() else 0
+            except httpx.TransportError as error:
+                cause = type(error).__name__
+            if (left := deadline - time.monotonic()) <= 0:
+                cure = "try again later under the same key"
+                raise errors.Unavailable(f"the service cannot be reached ({cause}); {cure}")
+            # Chance in the pause keeps many phones from all coming back at once.
+            time.sleep(min(left, asked + pause * random.uniform(0.5, 1.5)))
+            pause = min(2 * pause, 2)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.close()
+
+
+def _moment(
+    state: Mapping[str, Any], key: str | None, at: datetime | str | None, available: bool
+) -> dict[str, Any]:
+    if key is None and at is None:
+        key = uuid.uuid4().hex
+    return {"key": key, "at": at, "state": dict(state), "available": available}
+
+
+def _path(*parts: str) -> str:
+    # Dots are escaped too, since ".." would climb the path.
+    return "/v1/studies/" + "/".join(quote(str(one), safe="").replace(".", "%2E") for one in parts)
+
+
+def _from_numpy(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"a {type(value).__name__} cannot be sent as JSON")
+    return value.tolist()
+
+
+def _read(response: httpx.Response) -> Any:
+    if response.is_success:
+        return response.json() if response.content else None
+    ours = response.headers.get("Content-Type") == "application/problem+json"
+    problem = response.json() if ours else {}
+    detail = problem.get("detail", f"status {response.status_code}; check the service's address")
+    raise _ERRORS.get(response.status_code, errors.VlearnError)(detail, problem.get("field"))

@@ -1,0 +1,231 @@
+"""Stored decisions as CSV, in full or for MRTAnalysis, and the dictionary of each form."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from vlearn.study import Log, Source, Study, Variable, unroll
+from vlearn.tables import layout
+from vlearn.tables.cells import guard
+
+Form = Literal["full", "mrt"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One column of an export, and its line in the dictionary."""
+
+    column: str
+    type: Literal["text", "number", "integer", "boolean", "time"]
+    description: str
+    value: pl.Expr | str
+    variable: Variable | None = None
+
+
+def write(study: Study, form: Form, batches: Iterable[pl.DataFrame]) -> Iterator[bytes]:
+    """`batches` are stored rows, each with all the rows of its patients, in time order."""
+    entries = _entries(study, form)
+    yield _to_csv(pl.DataFrame(schema=[entry.column for entry in entries]), header=True)
+    patients = 0
+    for rows in batches:
+        if form == "mrt":
+            rows = _with_analysis(study, rows, patients)
+            patients += rows["patient"].n_unique()
+        yield _to_csv(rows.select(**{entry.column: entry.value for entry in entries}))
+
+
+def dictionary(study: Study, form: Form) -> bytes:
+    lines = []
+    for entry in _entries(study, form):
+        variable = entry.variable or Variable()
+        line = {"column": entry.column, "type": entry.type, "description": entry.description}
+        line |= variable.model_dump(include={"unit", "min", "max"})
+        lines.append(line | {"levels": variable.levels and " | ".join(variable.levels)})
+    return _to_csv(pl.DataFrame(lines, infer_schema_length=None), header=True)
+
+
+def spell_time(at: pl.Expr, indexed: pl.Expr) -> pl.Expr:
+    """A stored time as a decision index or in UTC."""
+    index = (at / 1e6).round(6).cast(pl.String).str.strip_suffix(".0")
+    stamp = at.cast(pl.Datetime("us")).dt.to_string("%Y-%m-%dT%H:%M:%S%.6fZ")
+    return pl.when(indexed).then(index).otherwise(stamp.str.replace(".000000", "", literal=True))
+
+
+def to_log(study: Study, rows: pl.DataFrame) -> Log:
+    """The log of stored rows."""
+
+    def numbers(table: str, variables: dict[str, Variable]) -> dict[str, np.ndarray]:
+        columns = {name: rows[f"{table}.{name}"] for name in variables}
+        for name, variable in variables.items():
+            if variable.levels:
+                columns[name] = columns[name].cast(pl.Enum(variable.levels)).to_physical()
+        return {name: column.cast(pl.Float64).to_numpy() for name, column in columns.items()}
+
+    names = rows["patient"].unique()
+    flags = np.frombuffer("".join(rows["allowed"]).encode(), dtype=np.uint8)
+    sources = {source.name.lower(): source.value for source in Source}
+    return Log.build(
+        study,
+        patients=names.to_list(),
+        patient=rows["patient"].replace_strict(names, range(len(names)), return_dtype=pl.Int64),
+        time=rows["at"].to_numpy() / 1e6,
+        state=numbers("state", dict(study.state)),
+        outcome=numbers("outcome", study.outcome),
+        allowed=(flags == ord("1")).reshape(-1, len(study.actions)),
+        source=rows["source"].replace_strict(sources, return_dtype=pl.Int64).to_numpy(),
+        **{
+            name: rows[name].to_numpy()
+            for name in ("indexed", "action", "probability", "available", "withdrawn")
+        },
+    )
+
+
+def spell(variable: Variable, numbers: np.ndarray) -> pl.Series:
+    """A variable's column in the user's own terms."""
+    column = pl.Series(numbers).fill_nan(None)
+    return pl.Series(variable.levels).gather(column.cast(pl.Int64)) if variable.levels else column
+
+
+def _to_csv(frame: pl.DataFrame, *, header: bool = False) -> bytes:
+    text = pl.col(pl.String)
+    # A negative number is no formula.
+    safe = pl.when(text.str.contains(r"^-\d+(\.\d+)?$")).then(text).otherwise(guard(text))
+    return frame.with_columns(safe).write_csv(include_header=header).encode()
+
+
+def _entries(study: Study, form: Form) -> list[Entry]:
+    return list(_full(study) if form == "full" else _for_mrt(study))
+
+
+def _variable(column: str, description: str, value: pl.Expr | str, variable: Variable) -> Entry:
+    return Entry(column, "text" if variable.levels else "number", description, value, variable)
+
+
+def _action(study: Study) -> Entry:
+    names = pl.col("action").replace_strict(dict(enumerate(study.actions)))
+    return _variable("action", "The action that was taken.", names, Variable(levels=study.actions))
+
+
+_PATIENT = Entry("patient", "text", "The patient's id.", "patient")
+_TIME = Entry(
+    "time",
+    "time",
+    "The moment of the decision in UTC, or the decision index of a row imported with one.",
+    spell_time(pl.col("at"), pl.col("indexed")),
+)
+
+
+def _full(study: Study) -> Iterator[Entry]:
+    yield _PATIENT
+    yield Entry("key", "text", "Names the decision among the patient's.", "key")
+    yield _TIME
+    for name, state in study.state.items():
+        yield _variable(name, "State, as reported; blank if it was not.", f"state.{name}", state)
+    yield _action(study)
+    meaning = "Of the action that was taken; blank if unknown."
+    yield Entry("probability", "number", meaning, "probability")
+    yield Entry("available", "boolean", "Whether the patient could be treated.", "available")
+    for name, outcome in study.outcome.items():
+        yield _variable(name, "Outcome; blank if not reported.", f"outcome.{name}", outcome)
+    meaning = "Whether the action reached the patient; blank if not reported."
+    yield Entry("delivered", "boolean", meaning, "delivered")
+    meaning = "decision: drawn by the service; observation: chosen elsewhere; import: from a file."
+    yield Entry("source", "text", meaning, "source")
+    yield Entry("withdrawn", "boolean", "The patient has since withdrawn.", "withdrawn")
+    yield Entry("excluded", "boolean", "The patient is left out of learning.", "excluded")
+    for position, column in enumerate(layout.probabilities(study)):
+        value = pl.col("probabilities").list.get(position)
+        yield Entry(column, "number", "Of this action, taken or not; blank if unknown.", value)
+    for position, column in enumerate(layout.allowed(study), 1):
+        value = pl.col("allowed").str.slice(position, 1) == "1"
+        yield Entry(column, "boolean", "Whether this action could be chosen at the time.", value)
+    for name, variable in study.variables.items():
+        if name not in study.state or study.state[name].missing != "refuse":
+            meaning = "As the policy saw it: a lag, a previous action, or with its stand-in."
+            yield _variable(f"input.{name}", meaning, f"inputs.{name}", variable)
+    meaning = "The version that served; blank before the first, or if it was not drawn here."
+    yield Entry("policy.version", "integer", meaning, "version")
+    meaning = "How many fits the patient's own policy had had; blank if they had none."
+    yield Entry("policy.personal", "integer", meaning, "personal")
+    yield Entry("policy.epsilon", "number", "The weight of the universal policy.", "epsilon")
+    yield Entry("study.revision", "integer", "The study's revision at the time.", "revision")
+    yield Entry(layout.PAUSED, "boolean", "The study or the patient was paused.", "paused")
+    received = spell_time(pl.col("received_at"), pl.lit(False))
+    yield Entry("received.at", "time", "When the service stored the row, in UTC.", received)
+
+
+def _for_mrt(study: Study) -> Iterator[Entry]:
+    usable = pl.col("reason").is_null()
+    own = [
+        Entry("id", "integer", "The patient, numbered from 1 in this file.", "number"),
+        Entry(
+            "decision_point",
+            "integer",
+            "The row's place among the patient's, from 1.",
+            pl.int_range(1, pl.len() + 1).over("number"),
+        ),
+        Entry("treatment", "integer", "1 for any action but the first.", pl.col("action").sign()),
+        Entry(
+            "treatment_probability",
+            "number",
+            "P(treatment = 1). Where available is 0 and it is unknown or 1, 0.5 stands in.",
+            pl.when(pl.col("chance") < 1).then("chance").otherwise(0.5),
+        ),
+        Entry("available", "integer", "1 unless reason says why not.", usable.cast(pl.Int8)),
+        Entry(
+            "utility",
+            "number",
+            f"{study.utility_expression.text}; where available is 0, 0 stands in for a missing one.",
+            pl.col("utility").fill_null(0),
+        ),
+        Entry("reason", "text", "Why the row cannot be analysed, if so.", "reason"),
+    ]
+    yield from (*own, _PATIENT, _TIME, _action(study))
+    taken = {entry.column for entry in own}
+    for table, source, variables in (
+        ("state", "inputs", study.variables),
+        ("outcome", "outcome", study.outcome),
+    ):
+        for name, variable in variables.items():
+            # R's models drop a row with a missing value, even if its weight is 0.
+            filler, value = variable.levels[0] if variable.levels else 0, pl.col(f"{source}.{name}")
+            yield _variable(
+                f"{table}.{name}" if name in taken else name,
+                f"{table.title()}; where available is 0, {filler} stands in for a missing one.",
+                pl.when(usable).then(value).otherwise(value.fill_null(pl.lit(filler))),
+                variable,
+            )
+
+
+def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl.DataFrame:
+    """The rows with their inputs, utility and P(treatment) as a fit sees them."""
+    chain = unroll(study, log := to_log(study, rows))
+    back = np.argsort(log.origin)
+    chance = 1 - rows["probabilities"].list.first().to_numpy()[log.origin]
+    if len(study.actions) == 2:
+        chance = np.where(log.action == 1, chain.probability, 1 - chain.probability)
+    else:
+        chance = np.where(log.action == 0, 1 - chain.probability, chance)
+    chance = chance.round(15)
+    faults = {
+        "the patient was unavailable": ~log.available,
+        "treatment was barred or paused": chain.offered.sum(axis=1) == 1,
+        "the probability is unknown": np.isnan(chance),
+        "treatment was certain": chance >= 1,
+        "a state value is missing": ~chain.complete,
+        "the utility is missing": np.isnan(chain.utility),
+    }
+    reason = np.select(list(faults.values()), list(faults), "")
+    return rows.with_columns(
+        *(
+            spell(variable, chain.inputs[name][back]).alias(f"inputs.{name}")
+            for name, variable in study.variables.items()
+        ),
+        number=pl.col("patient").rle_id() + patients_before + 1,
+        chance=pl.Series(chance[back]).fill_nan(None),
+        utility=pl.Series(chain.utility[back]).fill_nan(None),
+        reason=pl.Series(reason[back], dtype=pl.String).replace("", None),
+    )

@@ -1,0 +1,102 @@
+"""A table of states to predict for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from vlearn.arrays import Floats, Ints
+from vlearn.errors import InvalidInput
+from vlearn.study import Log, Study
+from vlearn.study.base import suggest
+from vlearn.study.columns import Columns
+from vlearn.study.history import resolve
+from vlearn.study.states import complete
+from vlearn.tables.cells import Cells, guard
+from vlearn.tables.choices import read_actions
+from vlearn.tables.layout import open_cells
+from vlearn.tables.records import naming
+from vlearn.tables.sifting import complete_rows, without_repeats
+from vlearn.tables.sources import open_table
+from vlearn.tables.times import read_times
+
+
+@dataclass(frozen=True)
+class States:
+    """One entry for each row, in the table's order."""
+
+    labels: pl.DataFrame  # the row's number, and its patient and time where the table has them
+    inputs: dict[str, Floats]  # every one of `study.variables`; NaN where nothing stands in
+    notes: list[str]
+
+
+def read_states(study: Study, data: Any) -> States:
+    """Lags come from columns of their own, else from the patient's earlier rows."""
+    with naming(data):
+        cells, exported = open_cells(study, data)
+        table, columns = cells.table, cells.columns
+        state = {name: cells.variable(name, one) for name, one in study.state.items()}
+        given = {
+            name: cells.variable(name, one)
+            for name, one in study.variables.items()
+            if name not in state and table.has(name)
+        }
+        labels = {"row": pl.Series(table.rows)}
+        for name, header in (("patient", columns.patient), ("time", columns.time)):
+            parts = [header or name] if not isinstance(header, tuple) else header
+            if all(map(table.has, parts)):
+                texts = pl.DataFrame([cells.text(table.column(part, name)) for part in parts])
+                labels[name] = texts.select(guard(pl.concat_str("*", separator=" "))).to_series()
+        carried = any(one.missing == "last" for one in study.state.values())
+        from_history = carried or len(state) + len(given) < len(study.variables)
+        if from_history and len(labels) == 3:
+            kept, log = _as_history(study, cells, state, exported)
+        else:
+            kept = np.arange(len(table.rows))
+            log = Log.build(
+                study, patients=kept.astype(str), patient=kept, time=0 * kept, state=state, action=0
+            )
+            if from_history:
+                table.notes.append("With no patient and time, each row is a first decision.")
+    back = np.argsort(log.origin)
+    inputs = {name: column[back] for name, column in resolve(study, log).items()}
+    for name, column in given.items():
+        inputs[name] = np.where(np.isnan(column[kept]), inputs[name], column[kept])
+    counts = [f"Left out, because {why}: {count:,}." for why, count in table.left_out.items()]
+    return States(pl.DataFrame(labels)[kept], inputs, table.notes + counts)
+
+
+def read_state(study: Study, pairs: Sequence[str]) -> States:
+    """One state, given as NAME=VALUE under the study's own names."""
+    cells: dict[str, list[str]] = {}
+    for pair in pairs:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if name not in study.variables:
+            raise InvalidInput(f"{name!r} is not a variable; {suggest(name, study.variables)}")
+        if name in cells:
+            raise InvalidInput(f"{name} is given twice; keep one")
+        cells[name] = [value]
+    table = Cells(open_table(cells, Columns()), Columns())
+    given = {name: table.variable(name, study.variables[name]) for name in cells}
+    return States(pl.DataFrame({"row": [1]}), complete(study, given), [])
+
+
+def _as_history(
+    study: Study, cells: Cells, state: dict[str, Floats], exported: bool
+) -> tuple[Ints, Log]:
+    names, patient = cells.patients()
+    time, indexed = read_times(cells, study.timezone, mixed=exported)
+    # A blank action is one that is still to be chosen.
+    action = np.nan_to_num(read_actions(study, cells)) if study.previous_actions else 0 * time
+    arrays = {"patient": patient, "time": time, "indexed": indexed, "action": action}
+    whole = arrays | {"available": np.ones(len(time))}
+    whole |= {f"state.{name}": column for name, column in state.items()}
+    kept = without_repeats(cells, whole, complete_rows(cells, whole))
+    return kept, Log.build(
+        study,
+        patients=names,
+        state={name: column[kept] for name, column in state.items()},
+        **{name: column[kept] for name, column in arrays.items()},
+    )
