@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 
+from sqlalchemy import Connection
+
 from vlearn.arrays import Floats
 from vlearn.messages import Offer
-from vlearn.service.context import Service
-from vlearn.service.moments import Moment, policy_used, situate
+from vlearn.service.context import Service, Trial
+from vlearn.service.moments import Moment, Situation, policy_used, situate
 from vlearn.storage import decisions
 from vlearn.storage.paging import Window
 from vlearn.storage.values import load, now
@@ -23,23 +25,32 @@ def offer(service: Service, study: str, patient: str | None, state: Mapping[str,
     gaps from their history. Lags and previous actions may also be given.
     """
     with service.reading(study) as (connection, trial):
-        row, at, latest = None, now(), {}
-        if patient is not None:
-            row = trial.patient(connection, patient)
-            for last in decisions.listing(connection, row.id, Window(limit=1, newest_first=True))[
-                0
-            ]:
-                at, latest = max(at, last.at + 1), load(last.inputs)
-        given = _read(trial.study, state)
-        values = {
-            name: variable.to_number(latest[name], f"state.{name}") if name in latest else math.nan
-            for name, variable in trial.study.state.items()
-            if name not in given
-        }
-        moment = Moment(row, at, values | given, supposed=given)
-        situation = situate(connection, trial, [moment])
-    situation.require_state(trial.study, 0)
+        return to_offer(trial, suppose(connection, trial, patient, state))
 
+
+def suppose(
+    connection: Connection, trial: Trial, patient: str | None, state: Mapping[str, object]
+) -> Situation:
+    """The situation behind `offer`, with one moment."""
+    row, at, latest = None, now(), {}
+    if patient is not None:
+        row = trial.patient(connection, patient)
+        newest, _ = decisions.listing(connection, row.id, Window(limit=1, newest_first=True))
+        for last in newest:
+            at, latest = max(at, last.at + 1), load(last.inputs)
+    given = _read(trial.study, state)
+    values = {
+        name: variable.to_number(latest[name], f"state.{name}") if name in latest else math.nan
+        for name, variable in trial.study.state.items()
+        if name not in given
+    }
+    moment = Moment(row, at, values | given, supposed=given)
+    situation = situate(connection, trial, [moment])
+    situation.require_state(trial.study, 0)
+    return situation
+
+
+def to_offer(trial: Trial, situation: Situation) -> Offer:
     def by_action(probabilities: Floats) -> dict[str, float]:
         return dict(zip(trial.study.actions, probabilities[0].tolist(), strict=True))
 

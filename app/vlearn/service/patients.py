@@ -129,9 +129,9 @@ def status(service: Service, study: str, name: str) -> PatientStatus:
     )
 
 
-def listing(service: Service, study: str, window: Window) -> Page[Patient]:
+def listing(service: Service, study: str, window: Window, containing: str = "") -> Page[Patient]:
     with service.reading(study) as (connection, trial):
-        found = patients.listing(connection, trial.id, window)
+        found = patients.listing(connection, trial.id, window, containing)
     return to_page(found, lambda row: Patient(**_fields(row)))
 
 

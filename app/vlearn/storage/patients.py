@@ -44,9 +44,12 @@ def everyone(connection: Connection, study_id: int) -> Sequence[Record]:
 
 
 def listing(
-    connection: Connection, study_id: int, window: Window
+    connection: Connection, study_id: int, window: Window, containing: str = ""
 ) -> tuple[Sequence[Record], int | None]:
-    return page(connection, select(patients).filter_by(study_id=study_id), patients.c.id, window)
+    query = select(patients).filter_by(study_id=study_id)
+    if containing:
+        query = query.where(patients.c.name.icontains(containing, autoescape=True))
+    return page(connection, query, patients.c.id, window)
 
 
 def enrol(connection: Connection, study_id: int, names: Collection[str]) -> dict[str, int]:
