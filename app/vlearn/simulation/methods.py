@@ -19,6 +19,8 @@ from vlearn.study import Inputs, Log, Study, encode, unroll
 class Method:
     """Fixed randomization, which the others follow until their first fit."""
 
+    learns = False
+
     def __init__(self, study: Study) -> None:
         self.study = study
         self.version: Version | None = None
@@ -35,8 +37,17 @@ class Method:
         return serve(self.study, self.version.policy, inputs, allowed, personal).probabilities
 
 
+class Never(Method):
+    """Always the first action, with no floor: what the patients would get with no trial."""
+
+    def probabilities(self, patients: Sequence[str], inputs: Inputs, allowed: Bools) -> Floats:
+        return np.eye(allowed.shape[1])[np.zeros(len(allowed), dtype=int)]
+
+
 class VLearning(Method):
     """What the service does, with an admin who approves whatever passes."""
+
+    learns = True
 
     def update(self, log: Log) -> bool:
         candidate = refit(self.study, log, self.version)
@@ -48,6 +59,8 @@ class VLearning(Method):
 class Unchecked(Method):
     """A universal policy by the study's estimator, served with no test of promotion."""
 
+    learns = True
+
     def update(self, log: Log) -> bool:
         self.version = Version(learn_from(Sample.of(self.study, log)).policy, {})
         return True
@@ -55,6 +68,8 @@ class Unchecked(Method):
 
 class Bandit(Method):
     """Thompson sampling with one model for everyone, or with one for each patient."""
+
+    learns = True
 
     def __init__(self, study: Study, pooled: bool = True) -> None:
         super().__init__(study)
@@ -104,6 +119,7 @@ def _ggq(study: Study) -> Method:
 
 METHODS: dict[str, Callable[[Study], Method]] = {
     "fixed": Method,
+    "never": Never,
     "universal": _v_learning(personalize=False),
     "personal": _v_learning(personalize=True, personal="shrunk"),
     "own": _v_learning(personalize=True, personal="own"),

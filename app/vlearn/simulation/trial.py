@@ -48,7 +48,7 @@ def run_trial(world: World, method: Method, plan: Plan, seed: int | tuple[int, .
     new = np.zeros(plan.patients, dtype=np.int64)  # each patient's decisions since then
     for step in range(cohort.last_step):
         now = cohort.time(step)
-        if new.any() and _is_due(study, new, not fitted, last_fit, now):
+        if method.learns and new.any() and _is_due(study, new, not fitted, last_fit, now):
             with suppress(NotEnoughData):
                 promoted += method.update(cohort.log(step))
                 fitted = True
