@@ -110,6 +110,19 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("study_id", "hour", "cause", name=op.f("pk_refusals")),
     )
     op.create_table(
+        "alerts",
+        sa.Column("study_id", Id, nullable=False),
+        sa.Column("key", sa.Text(), nullable=False),
+        sa.Column("raised_at", sa.BigInteger(), nullable=False),
+        sa.Column("seen_at", sa.BigInteger(), nullable=False),
+        sa.Column("leased_until", sa.BigInteger(), nullable=True),
+        sa.Column("sent_at", sa.BigInteger(), nullable=True),
+        sa.ForeignKeyConstraint(
+            ["study_id"], ["studies.id"], name=op.f("fk_alerts_study_id"), ondelete="CASCADE"
+        ),
+        sa.PrimaryKeyConstraint("study_id", "key", name=op.f("pk_alerts")),
+    )
+    op.create_table(
         "revisions",
         sa.Column("study_id", Id, nullable=False),
         sa.Column("revision", sa.Integer(), nullable=False),

@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
-from vlearn.api import for_admins, for_anyone, for_apps, for_clinicians, transfer
+from vlearn.api import for_admins, for_anyone, for_apps, for_clinicians, monitoring, transfer
 from vlearn.api.batcher import Batcher
 from vlearn.api.edge import Edge
 from vlearn.api.problems import MEDIA_TYPE, Problem, handle_errors
@@ -17,7 +17,9 @@ from vlearn.service.decide import decide
 from vlearn.service.outcomes import record
 
 # Routes are matched in order, so the busiest come first.
-ROUTERS = [part.router for part in (for_apps, for_clinicians, for_admins, transfer, for_anyone)]
+ROUTERS = [
+    part.router for part in (for_apps, for_clinicians, for_admins, transfer, monitoring, for_anyone)
+]
 
 
 def create_app(service: Service) -> FastAPI:

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from vlearn.api.app import create_app
 from vlearn.errors import InvalidInput, VlearnError
-from vlearn.service import log_format
+from vlearn.service import log_format, webhook
 from vlearn.service.context import Service
 from vlearn.service.worker import Worker, lease_seconds
 
@@ -35,6 +35,7 @@ def check_address(host: str, port: int) -> None:
 def serve(host: str, port: int, workers: int, fit_worker: bool, log_level: str) -> None:
     os.environ["VLEARN_LOG_LEVEL"] = log_level
     log_format.configure(log_level)
+    webhook.watch()
     if fit_worker:
         lease_seconds()
         threading.Thread(target=_keep_a_worker, args=[log_level], daemon=True).start()
@@ -68,6 +69,8 @@ def application() -> FastAPI:
 def work(log_level: str) -> None:
     log_format.configure(log_level)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    if not multiprocessing.parent_process():
+        webhook.watch()
     # Fits work on thin matrices, which gain little from threads, and decisions need the cores.
     with suppress(KeyboardInterrupt), closing(Service()) as service, threadpool_limits(1):
         Worker(service).run_forever()

@@ -209,3 +209,15 @@ refusals = Table(
     Column("cause", Text, primary_key=True),
     _required("requests", Integer),
 )
+
+# What the webhook has been told. The alerts themselves are worked out anew each time.
+alerts = Table(
+    "alerts",
+    metadata,
+    _part_of("study_id", "studies", primary_key=True),
+    Column("key", Text, primary_key=True),
+    _required("raised_at", BigInteger),
+    _required("seen_at", BigInteger),
+    Column("leased_until", BigInteger),
+    Column("sent_at", BigInteger),
+)

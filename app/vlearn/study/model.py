@@ -22,6 +22,7 @@ from vlearn.study.columns import Columns
 from vlearn.study.estimator import Estimator
 from vlearn.study.evaluation import Evaluation
 from vlearn.study.expressions import Expression
+from vlearn.study.monitoring import Monitoring
 from vlearn.study.settings import Learning, Randomization, Rule
 from vlearn.study.variables import Label, StateVariable, Variable, distinct, feature_names
 
@@ -65,6 +66,7 @@ class Study(Section):
     learning: Learning = Learning()
     estimator: Estimator = Estimator()
     evaluation: Evaluation = Evaluation()
+    monitoring: Monitoring = Monitoring()
     columns: Columns = Columns()
 
     @classmethod
@@ -184,6 +186,7 @@ class Study(Section):
         _ = self.utility_expression, self.conditions
         self.columns.check([*self.state, *self.outcome], self.actions)
         self.evaluation.check(self.variables)
+        self.monitoring.check(self.state)
         return self
 
     def _check_variables(self) -> None:
