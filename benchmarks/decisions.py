@@ -1,0 +1,134 @@
+"""Decisions a second and p99 latency, beside a bare FastAPI route. Needs wrk on the PATH.
+
+Every case is measured once in each round, and the medians over the rounds are compared.
+"""
+
+import argparse
+import itertools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import httpx
+from sqlalchemy import delete, update
+
+from benchmarks import large_study
+from tests.harness.postgres import Postgres, free_port
+from tests.harness.server import Server, wait_for
+from vlearn.storage import schema
+from vlearn.storage.database import Database
+
+STUDY = f"/v1/studies/{large_study.STUDY.name}"
+CONNECTIONS = 16
+_runs = itertools.count(1)
+
+
+def load(url, path, token, patients, seconds):
+    """Requests a second, and the p99 in milliseconds."""
+    script = Path(__file__).with_suffix(".lua")
+    command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=30s", "-s", script]
+    arguments = [url, "--", path, token, str(patients), str(next(_runs))]
+    last_line = subprocess.check_output([*command, *arguments], text=True).splitlines()[-1]
+    rate, p99, errors = map(float, last_line.split())
+    assert not errors, f"{errors:.0f} requests to {path} failed"
+    return rate, p99
+
+
+@contextmanager
+def bare_server(folder):
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    command = [sys.executable, "-m", "uvicorn", "benchmarks.bare_server:app", f"--port={port}"]
+    environment = os.environ | {"BARE_DATABASE": str(folder / "bare.db")}
+    with subprocess.Popen([*command, "--log-level=error"], env=environment) as process:
+        try:
+            httpx.Client(transport=httpx.HTTPTransport(retries=8)).get(url)
+            yield url
+        finally:
+            process.terminate()
+
+
+def prepare(database_url, patients, decisions_each):
+    """A study in which every patient has a personal policy, with or without stored decisions."""
+    large_study.fill(database_url, patients, decisions_each or 16)
+    fit = large_study.refit(database_url)
+    assert fit.promotion == "active", fit.reason
+    if not decisions_each:
+        with closing(Database(database_url)) as database, database.write() as connection:
+            connection.execute(delete(schema.decisions))
+            connection.execute(update(schema.patients).values(decisions=0, fitted=0, last_at=None))
+
+
+def during_a_fit(server, measure, seconds):
+    """The worst of the spells of load that last from a fit's start until it is stored."""
+    fit = f"{STUDY}/fits/{server.http.post(f'{STUDY}/fits').json()['id']}"
+    wait_for(lambda: server.http.get(fit).json()["started_at"])
+    spells = [measure(seconds)]
+    while not server.http.get(fit).json()["finished_at"]:
+        spells.append(measure(seconds))
+    assert server.http.get(fit).json()["status"] == "succeeded"
+    return min(rate for rate, _ in spells), max(p99 for _, p99 in spells)
+
+
+def set_up(stack, folder, databases, patients, decisions_each):
+    """Each case's name, with a function that measures it for some seconds."""
+    url = stack.enter_context(bare_server(folder))
+    cases = {
+        f"bare, {form}": partial(load, url, f"/{form}", "none", patients)
+        for form in ("async", "threaded")
+    }
+    for kind in databases:
+        postgres = stack.enter_context(Postgres(durable=True)) if kind == "postgres" else None
+        for size, each in (("empty", 0), ("full", decisions_each)):
+            print(f"preparing {kind}, {size}", file=sys.stderr)
+            database_url = postgres.new_database() if postgres else f"sqlite:///{folder}/{size}.db"
+            prepare(database_url, patients, each)
+            server = stack.enter_context(Server(database_url, folder))
+            token = server.token(STUDY, "app")
+            measure = cases[f"{kind}, {size}"] = partial(load, server.url, STUDY, token, patients)
+        cases[f"{kind}, full, during a fit"] = partial(during_a_fit, server, measure)
+    return cases
+
+
+def report(results):
+    medians = {name: [*map(median, zip(*runs, strict=True))] for name, runs in results.items()}
+    fastest = max((name for name in medians if name.startswith("bare")), key=medians.get)
+    print("| Case | Decisions/s | p99, ms | Compared with | Throughput | p99 |\n" + "|---" * 6 + "|")
+    for name, (rate, p99) in medians.items():
+        other = name.removesuffix(", during a fit")
+        if other == name:
+            other = name.replace("full", "empty") if "full" in name else fastest
+        ratios = f"{rate / medians[other][0]:.2f}× | {p99 / medians[other][1]:.2f}×"
+        print(f"| {name} | {rate:,.0f} | {p99:.1f} | {other} | {ratios} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="500 patients, and short rounds")
+    parser.add_argument("--database", choices=["sqlite", "postgres"], help="only this one")
+    options = parser.parse_args()
+    if not shutil.which("wrk"):
+        sys.exit("wrk is not on the PATH; install it, as with apt-get install wrk")
+    patients, rounds, seconds = (500, 2, 2) if options.quick else (10_000, 3, 5)
+    databases = [options.database] if options.database else ["sqlite", "postgres"]
+    results = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        cases = set_up(stack, Path(folder), databases, patients, decisions_each=100)
+        for name, measure in cases.items():
+            if "fit" not in name:
+                measure(1)  # to warm up
+        for _, (name, measure) in itertools.product(range(rounds), cases.items()):
+            results[name].append(measure(seconds))
+            print(name, *(f"{one:.1f}" for one in results[name][-1]), file=sys.stderr)
+    report(results)
+
+
+if __name__ == "__main__":
+    main()
