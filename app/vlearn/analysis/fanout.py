@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ProcessPoolExecutor
@@ -12,7 +14,7 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from vlearn.errors import Unavailable
+from vlearn.errors import VlearnError
 from vlearn.learning.batches import Outcome, Task
 
 SCHEDULER = "VLEARN_DASK_SCHEDULER"
@@ -20,6 +22,10 @@ WORTH_PROCESSES = 5.0  # seconds of work; a process takes about one to start
 PATIENCE = 30.0  # seconds to wait for a scheduler, or for a cluster to have a worker
 
 _inside_task = ContextVar("inside_task", default=False)
+
+
+class CannotRun(VlearnError):
+    """The cluster or a process failed. A fit then ends with this reason, and is not tried again."""
 
 
 def fan_out(
@@ -70,17 +76,27 @@ def _in_processes(
 ) -> Iterator[Outcome]:
     # A forked child would inherit the locks of other threads, and database connections.
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(processes, context, initializer=_use_one_thread)
+    pool = ProcessPoolExecutor(processes, context, initializer=_prepare_process)
     try:
         yield from pool.map(work, tasks)
     except BrokenProcessPool:
-        raise Unavailable("a worker process died; check that there is memory enough") from None
+        raise CannotRun("a worker process died; check that there is memory enough") from None
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _use_one_thread() -> None:
+def _prepare_process() -> None:
     threadpool_limits(1)
+    # Ctrl-C reaches every process of the group, and only the parent should speak of it.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """A pool's processes would wait for ever on a parent that was killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _on_cluster(
@@ -91,15 +107,16 @@ def _on_cluster(
         from distributed import Client, KilledWorker
     except ImportError:
         cure = "install vlearn[dask], or unset it"
-        raise Unavailable(f"{SCHEDULER} is set, but Dask is not installed; {cure}") from None
+        raise CannotRun(f"{SCHEDULER} is set, but Dask is not installed; {cure}") from None
 
     cure = f"start the scheduler and a worker, or unset {SCHEDULER}"
     try:
         client = Client(address, timeout=PATIENCE, set_as_default=False)
     except (OSError, ValueError):
-        raise Unavailable(f"no Dask scheduler answers at {address}; {cure}") from None
+        raise CannotRun(f"no Dask scheduler answers at {address}; {cure}") from None
     with client:
         try:
+            # Dask would search a task's arguments for keys, and rebuild them; a partial is opaque.
             for future in [client.submit(partial(work, task), pure=False) for task in tasks]:
                 # Without this, a cluster that has lost every worker would hold a fit for ever.
                 while not future.done():
@@ -108,4 +125,4 @@ def _on_cluster(
                         future.exception(timeout=1)
                 yield future.result()
         except (OSError, KilledWorker, CancelledError) as error:
-            raise Unavailable(f"the Dask cluster failed ({error}); {cure}") from None
+            raise CannotRun(f"the Dask cluster failed ({error}); {cure}") from None

@@ -146,4 +146,4 @@ class Personal(Stored):
     decisions: int
     """How many decisions the patient had when `fits` last rose."""
     digest: str | None = None
-    """Of all that a fit to their own data read; while it holds, that fit need not be repeated."""
+    """Of the patient's rows; while it holds, their policy need not be fitted again."""

@@ -21,6 +21,11 @@ def stamped(policy: Policy, log: Log) -> Policy:
     return policy.model_copy(update={"provenance": {**policy.provenance, "log": extent}})
 
 
+def is_intact(policy: Policy, log: Log) -> bool:
+    """Whether the log still holds all the rows that the policy was learned from."""
+    return _seen_by(policy, log)[1]
+
+
 def judge(
     valuer: Valuer, held_out: Floats, summary: Summary, serving: Policy | None
 ) -> tuple[bool, str]:
@@ -29,8 +34,8 @@ def judge(
         return False, " ".join(error.message for error in summary.errors)
     if serving is None:
         return True, "Its diagnostics pass, and no fitted policy was serving."
-    seen, intact = _seen_by(serving, valuer.sample.chain.log)
-    if not intact:
+    seen, _ = _seen_by(serving, valuer.sample.chain.log)
+    if not is_intact(serving, valuer.sample.chain.log):
         return True, (
             "Its diagnostics pass, and the serving policy was learned from decisions that have "
             "since been excluded or erased."

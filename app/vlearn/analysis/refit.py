@@ -1,14 +1,14 @@
 """One batch of a running trial: new policies, and whether they should serve."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vlearn.analysis.fit import learn_from, summarize
+from vlearn.analysis.personalize import Version as Version
 from vlearn.analysis.personalize import personalize
-from vlearn.analysis.policy import Personal, Policy
+from vlearn.analysis.policy import Policy
 from vlearn.analysis.promotion import judge, stamped
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Summary
@@ -16,14 +16,6 @@ from vlearn.analysis.valuing import Valuer, cross_fitted
 from vlearn.errors import NotEnoughData
 from vlearn.study import Log, Study
 from vlearn.study.history import changes, latest
-
-
-@dataclass(frozen=True)
-class Version:
-    """The policies that serve together."""
-
-    policy: Policy
-    personal: Mapping[str, Personal]  # by patient name
 
 
 @dataclass(frozen=True)
@@ -45,8 +37,8 @@ def is_due(study: Study, decisions: int, patients: int, first: bool) -> bool:
 def refit(study: Study, log: Log, serving: Version | None) -> Candidate:
     """Fit the universal and the personal policies. Raises NotEnoughData.
 
-    Every coefficient depends on the study and the log alone, so a patient who is left out of the
-    log leaves no trace. `serving` gives each patient's k, and the policy to compare with.
+    `serving` gives each patient's k, the policies of those with no new data, and the policy to
+    compare with. A patient who is left out of the log leaves no trace.
     """
     sample = Sample.of(study, log)
     incumbent = serving.policy if serving else None
@@ -57,7 +49,7 @@ def refit(study: Study, log: Log, serving: Version | None) -> Candidate:
     if not study.learning.personalize:
         return candidate
     policy = candidate.version.policy
-    personal = personalize(sample, policy, serving.personal if serving else {})
+    personal = personalize(sample, policy, serving)
     return replace(candidate, version=Version(policy, personal))
 
 

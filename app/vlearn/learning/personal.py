@@ -5,6 +5,7 @@ An action's advantage, its effect on U + γV(S′), is xᵀ(δ + uᵢ) for patie
 The patient's logits are the universal ones plus a multiple of xᵀE[uᵢ | their data].
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import orth
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.batches import Mapper, batches, products
 from vlearn.learning.equation import Equation
+from vlearn.learning.scaling import Scaling
 from vlearn.learning.transitions import Transitions, blocks
 
 SHARPNESS = 20.0  # logits for an advantage of one standard deviation of the utility
@@ -48,25 +50,28 @@ class Evidence:
 def shrunk_policies(
     terms: Transitions,
     equation: Equation,
-    design: Floats,
+    scaling: Scaling,
     universal: Floats,
     sharpness: float = SHARPNESS,
     mapper: Mapper = map,
 ) -> dict[int, Floats]:
-    """β for each patient who has had a choice of actions. `equation` may hold only a sample.
+    """β for each patient in `terms` who has had a choice of actions.
 
-    `design` is [terms, p], and `universal` and each result are [p, actions - 1].
+    `equation` holds a sample of the whole cohort. `universal` and each result are
+    [p, actions - 1], on the design that `scaling` gives.
     """
-    chosen = terms.state.allowed.sum(axis=1) > 1
-    chosen &= terms.state.allowed[np.arange(len(terms)), terms.action]
-    if not chosen.any():
+    weight = _balancing_weights(terms)
+    if not weight.any() or not _balancing_weights(equation.transitions).any():
         return {}
-    arms, weight = _arms(terms), _balancing_weights(terms) * chosen
     columns = _leading_columns(universal)
-    x = design[:, columns]
-    residual, common = _cohort_model(terms, equation, x, arms, weight)
 
-    groups = batches(terms.patient, chosen, x.shape[1] * terms.actions)
+    def design(some: Transitions) -> Floats:
+        return scaling.design(some.state.features)[:, columns]
+
+    x, arms = design(terms), _arms(terms)
+    residual, common = _cohort_model(equation, design, terms)
+
+    groups = batches(terms.patient, weight > 0, x.shape[1] * terms.actions)
     tasks = [Rows(one(x), one(arms), one(residual), one(weight) * one.real) for one in groups]
     parts = list(mapper(weigh_evidence, tasks))
     evidence = Evidence(
@@ -170,30 +175,28 @@ def _spikes(scores: Floats, variance: Floats, patients: float) -> Floats:
 
 
 def _cohort_model(
-    terms: Transitions, equation: Equation, x: Floats, arms: Floats, weight: Floats
+    equation: Equation, design: Callable[[Transitions], Floats], terms: Transitions
 ) -> tuple[Floats, Floats]:
-    """Regress U + γV(S′) on the value basis and the actions; return the residuals and δ.
+    """Regress U + γV(S′) on the value basis and the actions; return `terms`' residuals and δ.
 
     V is the logged policy's value: it needs no weights, and reflects what patients really get.
     """
-    basis, discount = equation.basis, equation.discount
-    theta = equation.solve(np.ones(len(equation.transitions))).theta
+    basis, discount, cohort = equation.basis, equation.discount, equation.transitions
+    theta = equation.solve(np.ones(len(cohort))).theta
     level = equation.offset / equation.scale
 
-    def regression(rows: Ints | slice) -> tuple[Floats, Floats]:
-        some = terms[rows]
+    def regression(some: Transitions) -> tuple[Floats, Floats]:
         following = np.where(some.terminal, 0.0, basis(some.next_state) @ theta + level)
         target = some.utility / equation.scale + discount * following - level
-        return np.hstack([basis(some.state), _interact(x[rows], arms[rows])]), target
+        return np.hstack([basis(some.state), _interact(design(some), _arms(some))]), target
 
-    sample = np.random.default_rng(0).permutation(np.flatnonzero(weight))
-    sample = sample[: len(equation.transitions)]
-    regressors, target = regression(sample)
-    weighted = regressors.T * weight[sample] / weight[sample].mean()
+    regressors, target = regression(cohort)
+    weight = _balancing_weights(cohort)
+    weighted = regressors.T * weight / weight[weight > 0].mean()
     ridge = np.diag(np.arange(len(weighted)) > 0)
     fitted = np.linalg.solve(weighted @ regressors + ridge, weighted @ target)
-    residuals = [y - known @ fitted for known, y in map(regression, blocks(len(terms)))]
-    return np.concatenate(residuals), fitted[basis.size :]
+    parts = (regression(terms[rows]) for rows in blocks(len(terms), 5_000))
+    return np.concatenate([y - known @ fitted for known, y in parts]), fitted[basis.size :]
 
 
 def _arms(terms: Transitions) -> Floats:
@@ -205,11 +208,12 @@ def _arms(terms: Transitions) -> Floats:
 def _balancing_weights(terms: Transitions) -> Floats:
     """Weights under which each allowed action is as common as another, whatever was served.
 
-    With two actions 1 - μ does that as well as 1/μ does, and with less noise.
+    With two actions 1 - μ does that as well as 1/μ does, and with less noise. A row that offered no
+    choice, or whose action the rules now bar, gets 0.
     """
-    if terms.actions == 2:
-        return np.maximum(1 - terms.probability, 1e-6)
-    return 1 / terms.probability
+    allowed, chance = terms.state.allowed, terms.probability
+    chosen = allowed[:, 1:].any(axis=1) & allowed[np.arange(len(terms)), terms.action]
+    return np.where(chosen, np.maximum(1 - chance, 1e-6) if terms.actions == 2 else 1 / chance, 0)
 
 
 def _interact(x: Floats, arms: Floats) -> Floats:

@@ -42,6 +42,9 @@ class WorldFile:
         # Dataclasses look their module up by name.
         module = sys.modules[MODULE] = ModuleType(MODULE)
         module.__file__ = self.path
+        # As a script may, it may import the modules beside it.
+        if (folder := str(Path(self.path).resolve().parent)) not in sys.path:
+            sys.path.append(folder)
         with self.blamed():
             exec(compile(self.source, self.path, "exec", dont_inherit=True), vars(module))
         worlds = {
@@ -60,7 +63,7 @@ class WorldFile:
         """Turn an error in the user's code into a message with its line."""
         try:
             yield
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == self.path]
             where = f"{self.path}, line {lines[-1]}" if lines else self.path
