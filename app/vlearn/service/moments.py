@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -58,7 +59,7 @@ def situate(connection: Connection, trial: Trial, moments: Sequence[Moment]) -> 
     """What each moment would be offered. No two moments may be of the same patient."""
     study = trial.study
     place = {one.patient.id: row for row, one in enumerate(moments) if one.patient}
-    reach = _reach(study)
+    reach = rule_reach(study)
     wanted = {
         one.patient.id: one.at
         for one in moments
@@ -68,7 +69,23 @@ def situate(connection: Connection, trial: Trial, moments: Sequence[Moment]) -> 
     history = decisions.around(connection, wanted, study.memory, reach)
     taken = {place[row.patient] for row in history if row.at == wanted[row.patient]}
 
-    log = _log(study, moments, history, place)
+    patients = [one.patient for one in moments]
+    paused = np.array([trial.paused or bool(one and one.status != "active") for one in patients])
+    inputs, bars = derive(study, moments, paused, [(place[one], *rest) for one, *rest in history])
+    allowed = allowed_by(bars, len(moments), len(study.actions))
+    personal = [personal_policy(study, one) for one in patients]
+    served = serve(study, trial.policy, inputs, allowed, personal)
+    return Situation(inputs, bars, allowed, paused, taken, served, personal)
+
+
+def derive(
+    study: Study, moments: Sequence[Moment], paused: Bools, history: Sequence[tuple[Any, ...]]
+) -> tuple[Inputs, list[Bar]]:
+    """Each moment's inputs, and the bars on its actions.
+
+    `history` has the rows of `decisions.around`, with a moment's position in place of the patient.
+    """
+    log = _log(study, moments, history)
     rows = np.argsort(log.origin)[len(history) :]
     inputs = {name: column.copy() for name, column in resolve(study, log).items()}
     for row, moment in zip(rows, moments, strict=True):
@@ -78,15 +95,8 @@ def situate(connection: Connection, trial: Trial, moments: Sequence[Moment]) -> 
         Bar(bar.actions, bar.rows[rows], bar.reason)
         for bar in find_bars(study, log, inputs, look_ahead=True)
     ]
-    inputs = {name: column[rows] for name, column in inputs.items()}
-
-    patients = [one.patient for one in moments]
-    paused = np.array([trial.paused or bool(one and one.status != "active") for one in patients])
     bars.append(Bar(np.arange(len(study.actions)) > 0, paused, "treatment is paused or over"))
-    allowed = allowed_by(bars, len(moments), len(study.actions))
-    personal = [_personal(study, one) for one in patients]
-    served = serve(study, trial.policy, inputs, allowed, personal)
-    return Situation(inputs, bars, allowed, paused, taken, served, personal)
+    return {name: column[rows] for name, column in inputs.items()}, bars
 
 
 def policy_used(version: int | None, personal: int | None, epsilon: float) -> PolicyUsed:
@@ -112,14 +122,14 @@ def to_moment(at: datetime, timezone: str) -> int:
     return moment
 
 
-def _personal(study: Study, patient: Record | None) -> Personal | None:
+def personal_policy(study: Study, patient: Record | None) -> Personal | None:
     if not (study.learning.personalize and patient and patient.policy):
         return None
     personal = Personal.model_validate_json(patient.policy)
     return personal if personal.fits else None
 
 
-def _reach(study: Study) -> int:
+def rule_reach(study: Study) -> int:
     """How far from a moment, either way, an action can matter to a cap or a gap."""
     rules = study.rules.values()
     gaps = [round(seconds(rule.min_gap) * SECOND) for rule in rules if rule.min_gap]
@@ -127,9 +137,7 @@ def _reach(study: Study) -> int:
     return max([0, *gaps, *(27 * HOUR for rule in rules if rule.max_per_day)])
 
 
-def _log(
-    study: Study, moments: Sequence[Moment], history: Sequence[Record], place: Mapping[int, int]
-) -> Log:
+def _log(study: Study, moments: Sequence[Moment], history: Sequence[tuple[Any, ...]]) -> Log:
     """The history and then the moments, each with the first action for now."""
     patient, at, indexed, action, seen = zip(*history, strict=True) if history else [()] * 5
     earlier = to_columns(study.state, seen)
@@ -141,7 +149,7 @@ def _log(
     return Log.build(
         study,
         patients=[str(row) for row in range(new)],
-        patient=[*(place[one] for one in patient), *range(new)],
+        patient=[*patient, *range(new)],
         time=np.array([*at, *(one.at for one in moments)]) / SECOND,
         indexed=[*indexed, *[False] * new],
         state=state,

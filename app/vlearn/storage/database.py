@@ -21,7 +21,7 @@ class Database:
     """A pool of connections to the database at `url`, by default VLEARN_DATABASE_URL."""
 
     def __init__(self, url: str | None = None) -> None:
-        self.url = _parse(url)
+        self.url = parse_url(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self.engine = _sqlite_engine(self.url) if self.is_sqlite else _postgres_engine(self.url)
         # SQLite makes rival writers poll; within a process they can queue instead.
@@ -65,7 +65,7 @@ class Database:
 
 def require_existing(url: str | None = None) -> None:
     """Refuse a SQLite file that is not there, which opening would create empty."""
-    parsed = _parse(url)
+    parsed = parse_url(url)
     if parsed.get_backend_name() == "sqlite" and not Path(str(parsed.database)).exists():
         cure = "run this where the service runs, or set VLEARN_DATABASE_URL"
         raise InvalidInput(f"there is no database at {parsed.database}; {cure}")
@@ -105,7 +105,7 @@ def _lock_key(name: str) -> int:
     return zlib.crc32(name.encode()) >> 1 or 1
 
 
-def _parse(given: str | None) -> URL:
+def parse_url(given: str | None) -> URL:
     try:
         url = make_url(given or os.environ.get("VLEARN_DATABASE_URL") or DEFAULT_URL)
     except (exc.ArgumentError, ValueError):
