@@ -9,7 +9,7 @@ from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Diagnostic, Severity
 from vlearn.analysis.valuing import Valued, Valuer
 from vlearn.learning.behaviour import LEAST, calibration
-from vlearn.learning.intervals import FEWEST_PATIENTS, effective_size
+from vlearn.learning.intervals import FEWEST_PATIENTS, amplification, effective_size
 from vlearn.learning.scaling import Scaling
 from vlearn.study import feature_names
 
@@ -101,11 +101,11 @@ def _conditioning(valuer: Valuer, valued: Valued, name: str) -> Iterator[Diagnos
             f"where the utilities allow {bounds.min():.4g} to {bounds.max():.4g}. Gather more "
             "data, or lower the discount.",
         )
-    elif valued.amplification > 10:
+    elif (times := amplification(found, valued.weights, valuer.equation.discount)) > 10:
         yield _warning(
             "ill_conditioned",
             f"The equation for {name} is ill-conditioned: it magnifies noise in the utility "
-            f"{valued.amplification:.0f} times. The reference states, or those that the policy "
+            f"{times:.0f} times. The reference states, or those that the policy "
             "leads to, are rare in the log, so the value is an extrapolation.",
         )
 

@@ -12,7 +12,7 @@ from vlearn.analysis.policy import Policy
 from vlearn.analysis.provenance import overlap
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Valuation
-from vlearn.analysis.valuing import Valued, Valuer, constant, cross_fitted
+from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
 from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.learning.intervals import effective_size
@@ -39,6 +39,7 @@ def evaluate(
     sample = Sample.of(study, data)
     valuer = Valuer(sample)
     given = {"policy": policy} | ({} if against is None else {"against": against})
+    given = {field: _unwrapped(one) for field, one in given.items()}
     names = [_name(study, one) for one in given.values()]
     valued = [_value(valuer, one, field) for field, one in given.items()]
     found = list(diagnostics.of_data(sample))
@@ -55,6 +56,12 @@ def evaluate(
     )
 
 
+def _unwrapped(policy: Policy | str | Function) -> Policy | str | Function:
+    """`fitted.probabilities` is that policy: as a mere function it would be valued in sample."""
+    owner = getattr(policy, "__self__", None)
+    return owner if isinstance(owner, Policy) else policy
+
+
 def _name(study: Study, policy: object) -> str:
     if not isinstance(policy, str):
         return "the fitted policy" if isinstance(policy, Policy) else "the given function"
@@ -65,6 +72,7 @@ def _name(study: Study, policy: object) -> str:
 
 def _value(valuer: Valuer, policy: object, field: str) -> Valued:
     sample, study = valuer.sample, valuer.sample.study
+    probabilities: Floats | HeldOut
     held_out = True
     if isinstance(policy, str):
         if policy == LOGGED and policy not in study.actions:
@@ -102,7 +110,7 @@ def _of_text(sample: Sample, text: str, field: str) -> Floats:
     return constant(sample, holds * study.actions.index(action))
 
 
-def _of_fitted(sample: Sample, policy: Policy, field: str) -> tuple[Floats, bool]:
+def _of_fitted(sample: Sample, policy: Policy, field: str) -> tuple[Floats | HeldOut, bool]:
     """Its probabilities, and whether they are held out."""
     study = sample.study
     for what, theirs, ours in (

@@ -10,8 +10,7 @@ from vlearn.analysis.policy import Policy
 from vlearn.analysis.provenance import record
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Comparison, Summary, Value
-from vlearn.analysis.valuing import Valued, Valuer, constant, cross_fitted
-from vlearn.arrays import Floats
+from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
 from vlearn.errors import NotEnoughData
 from vlearn.learning.intervals import effective_size
 from vlearn.study import Study
@@ -51,7 +50,7 @@ def learn_from(sample: Sample) -> Learned:
 
 
 def summarize(
-    valuer: Valuer, learned: Learned, held_out: Floats, serving: Policy | None = None
+    valuer: Valuer, learned: Learned, held_out: HeldOut, serving: Policy | None = None
 ) -> Summary:
     """The second half. `held_out` is from `cross_fitted`; `serving` is one more to compare with."""
     sample, study = valuer.sample, valuer.sample.study

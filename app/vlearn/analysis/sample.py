@@ -1,6 +1,7 @@
 """A log made ready for learning and valuing: probabilities, reference states and clusters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -54,7 +55,7 @@ class Sample:
         """The study's variables at each term."""
         return {name: column[self.chain.term] for name, column in self.chain.inputs.items()}
 
-    @property
+    @cached_property
     def choices(self) -> Bools:
         """The terms at which more than one action was on offer."""
         return np.asarray(self.chain.offered[self.chain.term].sum(axis=1) > 1)

@@ -9,17 +9,22 @@ from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Value
 from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput, NotEnoughData
-from vlearn.learning.intervals import (
-    Influence,
-    amplification,
-    clustered_error,
-    influence,
-    margin,
-    paper_error,
-)
+from vlearn.learning.bases import make_basis
+from vlearn.learning.equation import Equation
+from vlearn.learning.intervals import Influence, Linearizer, clustered_error, margin, paper_error
+from vlearn.learning.radial import valuing_basis
 from vlearn.study import Study
 
 FEWEST_ROWS = 4
+PENALTY = 1e-6  # only keeps the solve defined; a larger one would bias the value
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A learned policy, at each term as it was learned without that term's fold."""
+
+    probabilities: Floats  # [terms, actions]
+    unsteadiness: Floats  # the jackknife standard error, over folds, of each importance weight
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,6 @@ class Valued:
 
     weights: Floats
     influence: Influence
-    amplification: float
     held_out: bool
 
 
@@ -42,30 +46,33 @@ class Valuer:
                 f"least {FEWEST_ROWS}. Gather more decisions with their outcomes."
             )
         self.sample = sample
-        self.equation = make_equation(sample.study, sample.transitions)
+        self._paper = sample.study.evaluation.variance == "paper"
+        self.equation = _equation(sample)
+        self._linearize = Linearizer(self.equation, sample.clusters, corrected=not self._paper)
 
     def logged(self) -> Valued:
         """The policy that made the log: weights of 1, which no estimated probability enters."""
-        return self._solve(np.ones(len(self.sample.transitions)), held_out=True)
+        weights = np.ones(len(self.sample.transitions))
+        return Valued(weights, self._linearize(weights), held_out=True)
 
-    def policy(self, probabilities: Floats, *, held_out: bool = True) -> Valued | None:
+    def policy(self, policy: Floats | HeldOut, *, held_out: bool = True) -> Valued | None:
         """The policy with these probabilities [terms, actions]; None if the log never agrees."""
         sample = self.sample
-        weights = sample.transitions.weights(probabilities)
+        if not isinstance(policy, HeldOut):
+            policy = HeldOut(policy, np.zeros(len(policy)))
+        weights = sample.transitions.weights(policy.probabilities)
         chosen = weights[sample.choices]
         if not (chosen if len(chosen) else weights).any():
             return None
-        valued = self._solve(weights, held_out)
-        if sample.behaviour and sample.study.evaluation.variance != "paper":
-            terms = valued.influence.terms
-            terms[sample.estimated] = sample.behaviour.adjusted(terms[sample.estimated])
-        return valued
+        found = self._linearize(weights, policy.unsteadiness)
+        if sample.behaviour and not self._paper:
+            found.terms[sample.estimated] = sample.behaviour.adjusted(found.terms[sample.estimated])
+        return Valued(weights, found, held_out)
 
     def value(self, policy: Valued, minus: Valued | None = None) -> Value:
         """A policy's value, or the difference between two, with its interval."""
-        sample = self.sample
+        sample, paper = self.sample, self._paper
         found = policy.influence - minus.influence if minus else policy.influence
-        paper = sample.study.evaluation.variance == "paper"
         error, freedom = paper_error(found) if paper else clustered_error(found, sample.clusters)
         reach = margin(error, freedom)
         if not np.isfinite(abs(found.estimate) + reach):
@@ -80,9 +87,17 @@ class Valuer:
             interval="paper" if paper else "patients" if sample.by_patient else "periods",
         )
 
-    def _solve(self, weights: Floats, held_out: bool) -> Valued:
-        solved = self.equation, self.equation.solve(weights), weights
-        return Valued(weights, influence(*solved), amplification(*solved), held_out)
+
+def _equation(sample: Sample) -> Equation:
+    study, terms, settings = sample.study, sample.transitions, sample.study.evaluation
+    if settings.variance == "paper":
+        return make_equation(study, terms)
+    # The randomization alone makes a mean of immediate utilities over the log unbiased. The
+    # basis then only removes noise, as the control variables of a trial's primary analysis do.
+    plain = not (study.discount or sample.behaviour or settings.subgroup)
+    linear = plain and settings.reference == "all"
+    basis = make_basis("linear", terms) if linear else valuing_basis(terms)
+    return Equation(terms, basis, study.discount, PENALTY)
 
 
 def constant(sample: Sample, action: int | Ints) -> Floats:
@@ -92,18 +107,23 @@ def constant(sample: Sample, action: int | Ints) -> Floats:
     return np.eye(allowed.shape[1])[np.where(possible, action, 0)]
 
 
-def cross_fitted(sample: Sample, study: Study | None = None) -> Floats:
-    """Each term's probabilities [terms, actions] under a policy learned without its fold.
+def cross_fitted(sample: Sample, study: Study | None = None) -> HeldOut:
+    """Learn the policy anew, tuning included, without each fold in turn.
 
     `study` gives other settings for learning than the sample's.
     """
-    study, transitions, folds = study or sample.study, sample.transitions, sample.folds
-    probabilities = np.empty(transitions.state.allowed.shape)
-    for fold in range(folds.max() + 1):
+    study, terms, folds = study or sample.study, sample.transitions, sample.folds
+    count = int(folds.max()) + 1
+    probabilities = np.empty(terms.state.allowed.shape)
+    total, squares = np.zeros((2, len(terms)))
+    for fold in range(count):
         held = folds == fold
         kept = ~np.isin(sample.clusters.reference, sample.clusters.terms[held])
-        reference = transitions.reference[kept] if kept.any() else transitions.reference
-        rest = replace(transitions[~held], reference=reference)
-        policy = learn(study, rest, sample.chain.start).policy
-        probabilities[held] = served_at(policy, transitions.state[held], study.randomization.floor)
-    return probabilities
+        reference = terms.reference[kept] if kept.any() else terms.reference
+        policy = learn(study, replace(terms[~held], reference=reference), sample.chain.start).policy
+        served = served_at(policy, terms.state, study.randomization.floor)
+        probabilities[held] = served[held]
+        weights = terms.weights(served)
+        total += weights
+        squares += weights**2
+    return HeldOut(probabilities, np.sqrt(np.maximum(squares - total**2 / count, 0)))

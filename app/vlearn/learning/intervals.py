@@ -7,29 +7,34 @@ import numpy as np
 from scipy.special import stdtrit
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.learning.equation import Equation, Solution
+from vlearn.learning.equation import Equation
 from vlearn.learning.transitions import NOBODY, blocks
 
 LEVEL = 0.95
 FEWEST_PATIENTS = 5  # with fewer, periods of time stand in for patients
 PERIODS = 20
+MOST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
 class Influence:
-    """An estimate, and how much each row moved it, in units of `scale`."""
+    """An estimate, and how the rows moved it, in units of `scale`."""
 
     estimate: float
     scale: float
-    terms: Floats
-    reference: Floats
+    shares: Floats  # [terms]: the estimate is this weighted sum of the utilities
+    terms: Floats  # [terms]
+    reference: Floats  # [clusters]
+    relearning: Floats  # [terms]: the part that changes with the data a policy is learned from
 
     def __sub__(self, other: Self) -> Self:
         return type(self)(
             self.estimate - other.estimate,
             self.scale,
+            self.shares - other.shares,
             self.terms - other.terms,
             self.reference - other.reference,
+            self.relearning - other.relearning,
         )
 
 
@@ -40,41 +45,73 @@ class Clusters:
     terms: Ints
     reference: Ints  # NOBODY for a state that is given, and so has no noise
 
-
-def influence(equation: Equation, solution: Solution, weights: Floats) -> Influence:
-    """Linearize the value that `solution` gives for these importance weights."""
-    reference = equation.transitions.reference
-    values = np.concatenate(
-        [equation.basis(reference[rows]) @ solution.theta for rows in blocks(len(reference))]
-    )
-    terms = weights * (equation.slopes(solution) / equation.scale)
-    return Influence(solution.value, equation.scale, terms, (values - values.mean()) / len(values))
+    def __len__(self) -> int:
+        return 1 + int(max(self.terms.max(), self.reference.max()))
 
 
-def amplification(equation: Equation, solution: Solution, weights: Floats) -> float:
+class Linearizer:
+    """Finds the influence of the rows on any policy's value."""
+
+    def __init__(self, equation: Equation, clusters: Clusters, *, corrected: bool = True) -> None:
+        self.equation, self.corrected = equation, corrected
+        reference = equation.transitions.reference
+        # How far each cluster's states pull the mean of Φ over the reference.
+        self._pulls = np.zeros((len(clusters), equation.basis.size))
+        if (clusters.reference != NOBODY).all():
+            for rows in blocks(len(reference)):
+                cluster = clusters.reference[rows]
+                firsts = np.flatnonzero(np.diff(cluster, prepend=NOBODY))
+                centred = equation.basis(reference[rows]) - equation.reference_mean
+                np.add.at(self._pulls, cluster[firsts], np.add.reduceat(centred, firsts))
+            self._pulls /= len(reference)
+
+    def __call__(self, weights: Floats, unsteadiness: Floats | float = 0.0) -> Influence:
+        """`unsteadiness` is each weight's standard error, for a policy that was learned.
+
+        A term with high leverage draws the fit to itself and so hides its own error; if
+        `corrected`, its residual is enlarged to make up for that (MacKinnon and White's HC2).
+        """
+        equation, count = self.equation, len(weights)
+        solution = equation.solve(weights)
+        projection = solution.matrix.T @ equation.weight_matrix
+        inverse = np.linalg.solve(projection @ solution.matrix + equation.penalty, projection)
+        reach, errors = np.empty(count), np.empty(count)
+        for rows, phi, difference in equation.blocks():
+            reach[rows] = phi @ (equation.reference_mean @ inverse) / count
+            errors[rows] = equation.utility[rows] - difference @ solution.theta
+            if self.corrected:
+                leverage = np.einsum("ij,ij->i", difference @ inverse, phi) * weights[rows] / count
+                errors[rows] /= np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE))
+        return Influence(
+            solution.value,
+            equation.scale,
+            shares=weights * reach,
+            terms=weights * reach * errors,
+            reference=self._pulls @ solution.theta,
+            relearning=unsteadiness * reach * errors,
+        )
+
+
+def amplification(influence: Influence, weights: Floats, discount: float) -> float:
     """How much the solve magnifies noise in the utility, beside a plain weighted mean of it.
 
-    The value is a weighted sum of the utilities, and this compares the sizes of the two sets of
-    weights. Unlike a condition number, it ignores directions that do not bear on the value.
+    Unlike a condition number, it ignores directions that do not bear on the value.
     """
-    pull = equation.weight_matrix @ solution.matrix @ solution.adjoint
-    implied = weights * np.concatenate([phi @ pull for _, phi, _ in equation.blocks()])
-    plain = weights / weights.mean() / (1 - equation.discount)
-    return float(np.linalg.norm(implied) / np.linalg.norm(plain))
+    plain = weights / weights.sum() / (1 - discount)
+    return float(np.linalg.norm(influence.shares) / np.linalg.norm(plain))
 
 
 def clustered_error(influence: Influence, clusters: Clusters) -> tuple[float, float]:
-    """The standard error from each cluster's total influence, and its degrees of freedom."""
-    logged = clusters.reference != NOBODY
-    totals = np.bincount(
-        np.r_[clusters.terms, clusters.reference[logged]],
-        np.r_[influence.terms, influence.reference[logged]],
-    )
-    sizes = np.bincount(clusters.terms)
-    # Clusters of unequal size say as much as a smaller number of equal ones.
-    count = max(float(sizes.sum() ** 2 / (sizes**2).sum()), 2.0)
-    error = float(np.linalg.norm(totals)) * np.sqrt(count / (count - 1))
-    return influence.scale * error, count - 1
+    """The standard error from each cluster's total influence, and its degrees of freedom.
+
+    In cross-fitting, each fold both values a policy and shapes those that the others value. That
+    makes folds covary, by at most the sum of the squares of `relearning`.
+    """
+    totals = np.bincount(clusters.terms, influence.terms, len(clusters)) + influence.reference
+    # Clusters of unequal say tell as much as a smaller number of equal ones (Satterthwaite).
+    count = max(effective_size(np.bincount(clusters.terms, influence.shares**2)), 2.0)
+    variance = totals @ totals * count / (count - 1) + influence.relearning @ influence.relearning
+    return influence.scale * float(np.sqrt(variance)), count - 1
 
 
 def paper_error(influence: Influence) -> tuple[float, float]:

@@ -21,7 +21,7 @@ class Evaluation(Section):
     subgroup: str | None = None
     """An expression of the state; only the reference states where it is true count."""
     variance: Literal["clustered", "paper"] = "clustered"
-    """By patient and corrected for small samples, or the estimator of Luckett et al."""
+    """By patient and corrected for small samples, or as Luckett et al., on the search's basis."""
     folds: int = Field(default=5, ge=2, le=50)
     """The groups of patients that are held out in turn to value a learned policy."""
 
