@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from vlearn.arrays import Bools, Floats
+from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import TooLarge
 from vlearn.learning.scaling import Scaling, with_intercept
 from vlearn.learning.transitions import States, Transitions
@@ -55,9 +55,14 @@ def make_basis(name: BasisName, transitions: Transitions) -> Basis:
 
 def thinned(transitions: Transitions, rows: int = SHAPING_ROWS) -> Transitions:
     """At most `rows` terms, the same ones each time."""
-    if len(transitions) <= rows:
-        return transitions
-    return transitions[np.sort(np.random.default_rng(0).permutation(len(transitions))[:rows])]
+    return transitions[thinning(len(transitions), rows)]
+
+
+def thinning(count: int, most: int) -> Ints | slice:
+    """Which of `count` rows to take, in order, so as to have at most `most`."""
+    if count <= most:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def bumps(unit: Floats, count: int) -> Floats:

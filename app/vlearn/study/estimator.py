@@ -15,8 +15,8 @@ Matrix = tuple[tuple[float, ...], ...]
 class Estimator(Section):
     """How the policy is searched for. What is left out is set from the data."""
 
-    search: Literal["iterate", "maximize", "anneal", "ggq"] = "iterate"
-    """Policy iteration; a climb by exact gradients; the paper's search; or Q-learning."""
+    search: Literal["iterate", "maximize", "anneal", "ggq"] | None = None
+    """Policy iteration (the default); a climb by exact gradients; the paper's; or Q-learning."""
     basis: BasisName | None = None
     """The working model of the value."""
     weight_matrix: Literal["whitened", "identity"] | Matrix = "whitened"
@@ -29,6 +29,10 @@ class Estimator(Section):
     """Upper-confidence exploration: how many standard errors are added to the value."""
     explore: float | None = Field(default=None, ge=0, lt=1)
     """ε-greedy: the best action is taken with probability 1 - explore."""
+
+    @property
+    def needs_maximizing(self) -> bool:
+        return bool(self.optimism or self.policy_penalty or self.weight_matrix != "whitened")
 
     @field_validator("weight_matrix")
     @classmethod
@@ -44,8 +48,11 @@ class Estimator(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.optimism and self.search not in ("maximize", "anneal"):
-            raise ValueError('optimism is part of a maximized value; set search = "maximize"')
+        if self.needs_maximizing and self.search in ("iterate", "ggq"):
+            raise ValueError(
+                "optimism, policy_penalty and weight_matrix are parts of a maximized value; "
+                'remove them, or set search = "maximize"'
+            )
         if not isinstance(self.weight_matrix, str) and self.basis is None:
             raise ValueError("a weight matrix belongs to one basis; set basis too")
         return self
