@@ -118,7 +118,11 @@ def _show_the_way_in(cohort: Cohort, url: str, admin: str) -> None:
         for name, value in cohort.state_of(0).items()
     }
     typer.echo(f"""
-The service is at {url}, and its routes are described at {url}/docs
+Open the study in a browser, signed in as its admin:
+
+  {url}/sign-in#token={admin}
+
+The routes for apps are described at {url}/docs
 
   Admin token      {admin}
   Clinician token  {clinician}

@@ -19,6 +19,7 @@ from vlearn.errors import InvalidInput, VlearnError
 from vlearn.service import log_format, webhook
 from vlearn.service.context import Service
 from vlearn.service.worker import Worker, lease_seconds
+from vlearn.web.site import with_pages
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ def application() -> FastAPI:
     log_format.configure(os.environ["VLEARN_LOG_LEVEL"])
     threadpool_limits(1)
     _end_with_parent()
-    return create_app(Service())
+    return with_pages(create_app(Service()))
 
 
 def work(log_level: str) -> None:

@@ -1,1 +1,1 @@
-"""Pages for clinicians and admins, and the fit report."""
+"""The pages for clinicians and admins, and the report of a fit."""

@@ -1,0 +1,74 @@
+// Every page works without this script. It saves reloading, and follows a sign-in link.
+"use strict";
+
+let latest = 0;
+
+// Ask for this page again, and take over the parts that are marked data-live.
+async function refresh(address, options) {
+  const turn = ++latest;
+  const reply = await fetch(address, options);
+  const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+  if (turn !== latest) return;
+  if (reply.redirected) return location.reload(); // signed out meanwhile
+  if (!reply.ok) throw new Error(reply.statusText);
+  for (const part of document.querySelectorAll("[data-live]")) {
+    const fresh = page.getElementById(part.id);
+    if (fresh.innerHTML !== part.innerHTML) part.replaceChildren(...fresh.childNodes);
+    part.toggleAttribute("data-busy", fresh.hasAttribute("data-busy"));
+    part.classList.remove("stale");
+  }
+}
+
+function answerAsTheyType(form) {
+  let timer;
+  // An answer to another state must never pass for the answer to this one.
+  function fail() {
+    const notice = document.createElement("p");
+    notice.className = "notice bad";
+    notice.textContent = "The service did not answer. Reload the page to try again.";
+    document.getElementById("options").replaceChildren(notice);
+    document.getElementById("options").classList.remove("stale");
+    document.getElementById("why").replaceChildren();
+  }
+  function ask(delay) {
+    latest++;
+    clearTimeout(timer);
+    for (const part of document.querySelectorAll("[data-live]")) part.classList.add("stale");
+    timer = setTimeout(() => {
+      // The browser sends half a number as no number, which would be read as "left out".
+      if ([...form.elements].some((one) => one.validity.badInput)) return;
+      const body = new URLSearchParams(new FormData(form));
+      refresh(form.action, { method: "POST", body }).catch(fail);
+    }, delay);
+  }
+  form.addEventListener("input", () => ask(250));
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    ask(0);
+    document.getElementById("options").scrollIntoView({ block: "nearest" });
+  });
+}
+
+async function followFit() {
+  while (document.querySelector("[data-busy]")) {
+    await new Promise((resume) => setTimeout(resume, 1000));
+    await refresh(location.pathname).catch(() => {}); // the next turn tries again
+  }
+}
+
+// The token follows a #, which browsers send to no server and so to no log.
+function signInFromLink(form) {
+  const token = new URLSearchParams(location.hash.slice(1)).get("token");
+  if (!token) return;
+  history.replaceState(null, "", location.pathname + location.search);
+  form.elements.token.value = token;
+  form.submit();
+}
+
+const [whatIf, signIn] = ["what-if", "sign-in"].map((id) => document.getElementById(id));
+if (whatIf) answerAsTheyType(whatIf);
+if (signIn) {
+  signInFromLink(signIn);
+  addEventListener("hashchange", () => signInFromLink(signIn));
+}
+followFit();

@@ -1,0 +1,130 @@
+"""The charts of a study and of a fit, which the pages and the report share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vlearn.analysis.summary import Comparison, Dependence, Summary, Value
+from vlearn.analysis.trends import Trend
+from vlearn.arrays import Floats
+from vlearn.charts import (
+    GREY,
+    Axis,
+    Chart,
+    Estimate,
+    Mark,
+    Series,
+    colour,
+    interval_chart,
+    line_chart,
+)
+from vlearn.study import Study
+from vlearn.web import words
+
+MOST_ACTIONS = 8  # in one chart; more could not be told apart
+
+
+def action_colour(action: str, study: Study) -> str:
+    position = study.actions.index(action)
+    return colour(position - 1) if position else GREY
+
+
+def shown_actions(study: Study, shares: ArrayLike) -> list[tuple[int, str]]:
+    """The actions worth a line, given `shares` [points, actions]. Of two, the second says all."""
+    if len(study.actions) == 2:
+        return [(1, study.actions[1])]
+    highest = np.nan_to_num(np.asarray(shares, dtype=float)).max(axis=0)
+    kept = np.argsort(-highest, kind="stable")[:MOST_ACTIONS].tolist()
+    return [(position, study.actions[position]) for position in sorted(kept)]
+
+
+def chance_axis(study: Study, noun: str = "Probability") -> Axis:
+    if len(study.actions) == 2:
+        return Axis(f"{noun} of {study.actions[1]}", "percent", include=[0, 1])
+    some = f" (the {MOST_ACTIONS} likeliest actions)" * (len(study.actions) > MOST_ACTIONS)
+    return Axis(noun + some, "percent", include=[0])
+
+
+def time_axis(study: Study, indexed: bool) -> Axis:
+    if indexed:
+        return Axis("Decision number", "whole")
+    return Axis(f"Time ({study.timezone})", "time", zone=ZoneInfo(study.timezone))
+
+
+def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int | None]] = ()) -> Chart:
+    first = trend.time[0] - np.ptp(trend.time[:2])
+    marks = [
+        Mark(at, f"v{version}" if version else "start")
+        for at, version in switches
+        if not trend.indexed and at >= first
+    ]
+    line = Series("", trend.time, trend.utility, trend.low, trend.high)
+    across, up = time_axis(study, trend.indexed), Axis("Mean utility (higher is better)")
+    return line_chart("Mean utility over time", [line], across, up, marks=marks, height=200)
+
+
+def action_rates(study: Study, trend: Trend) -> Chart:
+    lines = [
+        Series(action, trend.time, trend.rates[:, position], colour=action_colour(action, study))
+        for position, action in shown_actions(study, trend.rates)
+    ]
+    across = time_axis(study, trend.indexed)
+    return line_chart("Actions over time", lines, across, chance_axis(study, "Share"))
+
+
+def enrolment(study: Study, joined: Floats, until: float) -> Chart:
+    """`joined` is in order."""
+    times = np.linspace(joined[0], max(until, joined[-1]), 120)
+    counts = np.searchsorted(joined, times, side="right")
+    steps = Series("", np.repeat(times, 2), np.append(0, np.repeat(counts, 2)[:-1]))
+    up = Axis("Patients enrolled", "whole", include=[0])
+    return line_chart("Enrolment over time", [steps], time_axis(study, False), up)
+
+
+def values(summary: Summary, name: str, with_serving: bool = True) -> Chart:
+    rivals = _rivals(summary if with_serving else summary.model_copy(update={"serving": None}))
+    others = [replace(_row(rival, other.value), colour=GREY) for rival, other in rivals]
+    rows, axis = [_row(name, summary.value), *others], Axis("Value (higher is better)")
+    return interval_chart("The value of each policy", rows, axis, reference=summary.value.estimate)
+
+
+def gains(summary: Summary) -> Chart:
+    rows = [_row(rival, other.difference, signed=True) for rival, other in _rivals(summary)]
+    axis = Axis("Difference in value")
+    return interval_chart("The gain over each other policy", rows, axis, reference=0)
+
+
+def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
+    """One variable under one policy, or under two by their names; the second is dashed."""
+    first = next(iter(curves.values()))
+    levels = study.variables[first.variable].levels or ()
+    shown = shown_actions(study, np.transpose(list(first.probabilities.values())))
+    lines = [
+        Series(
+            (policy if len(shown) == 1 else action * (not dashed)),
+            range(len(levels)) if levels else curve.values,
+            curve.probabilities[action],
+            style="dashed" if dashed else "line",
+            colour=GREY if dashed and len(shown) == 1 else action_colour(action, study),
+        )
+        for dashed, (policy, curve) in enumerate(curves.items())
+        for _, action in shown
+    ]
+    name = words.label(first.variable, study, unit=True)
+    across = Axis(name, levels=levels)
+    return line_chart(f"Probability against {name}", lines, across, chance_axis(study), height=150)
+
+
+def _rivals(summary: Summary) -> list[tuple[str, Comparison]]:
+    serving = [("Policy then in use", summary.serving)] if summary.serving else []
+    constants = [(f"Always {one.name}", one) for one in summary.constants]
+    return [("Care given so far", summary.logged), *serving, *constants]
+
+
+def _row(name: str, value: Value | None, signed: bool = False) -> Estimate:
+    if value is None:
+        return Estimate(name, None, note="too little data")
+    return Estimate(name, value.estimate, value.low, value.high, words.estimate(value, signed))
