@@ -1,0 +1,153 @@
+"""How often the 95% intervals cover the truth, and how often a fit claims a gain that is not there.
+
+python -m benchmarks.coverage [--quick] [--runs N] [--parts fixed learned null] [--worlds ...]
+"""
+
+import argparse
+from collections import defaultdict
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import vlearn
+from vlearn.analysis.sample import Sample
+from vlearn.analysis.valuing import Valuer
+from vlearn.simulation.rollout import collect, constant, following, utilities
+from vlearn.simulation.worlds import WORLDS, NoEffect
+
+SIZES = ((25, 24), (100, 48))
+HORIZON = 60
+COHORT = 1_000  # simulated patients in one batch of a true value
+TRUTH, ANCHOR, RUNS = range(3)  # the first part of each seed
+
+
+def cohort_value(world, rule, batch):
+    """The mean discounted return of one batch, which has the same luck under every rule."""
+    discount = world.study.discount
+    weights = discount ** np.arange(HORIZON)
+    weights[-1] /= 1 - discount  # the last step stands for all the later ones
+    rng = np.random.default_rng([TRUTH, batch])
+    return float((utilities(world, rule, COHORT, HORIZON, rng) @ weights).mean())
+
+
+class Truths:
+    """True values in one world, from patients who start in the logging policy's steady state."""
+
+    def __init__(self, name, batches):
+        self.world, self.batches = WORLDS[name](), batches
+        self.named = cache(lambda policy: self._value(rules(self.world)[policy]))
+        self._anchor = cache(self._find_anchor)
+
+    def learned(self, policy):
+        """One batch, corrected by the luck that this batch has under a similar policy."""
+        return cohort_value(self.world, following(policy), 0) - self._anchor()
+
+    def _find_anchor(self):
+        log = collect(self.world, *SIZES[-1], np.random.default_rng([ANCHOR]))
+        rule = following(vlearn.fit(self.world.study, log).policy)
+        return cohort_value(self.world, rule, 0) - self._value(rule)
+
+    def _value(self, rule):
+        return np.mean([cohort_value(self.world, rule, batch) for batch in range(self.batches)])
+
+
+def rules(world):
+    def best(inputs):
+        # A world's rule may read its current cohort, so it is asked about a cohort of this size.
+        twin = type(world)()
+        twin.start(len(next(iter(inputs.values()))), np.random.default_rng(0))
+        return twin.best_rule(inputs)
+
+    return {
+        "best rule": best,
+        "never treat": constant(np.array([1.0, 0.0])),
+        "always treat": constant(np.array([0.0, 1.0])),
+        "logged": constant(world.study.start),
+    }
+
+
+def judged(value, truth):
+    """Whether the interval covers, the error, and the interval's half width."""
+    return value.low <= truth <= value.high, value.estimate - truth, value.high - value.estimate
+
+
+def fixed(world, truths, log):
+    """Policies chosen before the data was seen."""
+    study, true = world.study, truths.named
+    sample = Sample.of(study, log)
+    valuer = Valuer(sample)
+    names = ("best rule", "never treat", "always treat")
+    probabilities = {name: rules(world)[name](sample.inputs) for name in names}
+    valued = {name: valuer.policy(probabilities[name]) for name in names}
+    for name in names:
+        yield name, judged(valuer.value(valued[name]), true(name))
+    gain = valuer.value(valued["best rule"], valuer.logged())
+    yield "best rule minus logged", judged(gain, true("best rule") - true("logged"))
+
+    unknown = replace(log, probability=np.full(len(log), np.nan))
+    paper = {"evaluation": {"variance": "paper"}, "estimator": {"basis": "gaussian"}}
+    for variant, changes, data in (
+        ("estimated probabilities", {"learning": {"estimate_probabilities": True}}, unknown),
+        ("the paper's variance and basis", paper, log),
+    ):
+        valuer = Valuer(Sample.of(study.amended(changes), data))
+        value = valuer.value(valuer.policy(probabilities["best rule"]))
+        yield f"best rule, {variant}", judged(value, true("best rule"))
+
+
+def learned(world, truths, log):
+    """The truth is the value of the very policy that the fit returned."""
+    result = vlearn.fit(world.study, log)
+    truth, gain = truths.learned(result.policy), result.summary.logged.difference
+    yield "learned", judged(result.value, truth)
+    yield "learned minus logged", judged(gain, truth - truths.named("logged"))
+
+
+def null(world, truths, log):
+    """The actions do nothing, so every gain is 0. The share is of the fits that claim one."""
+    summary = vlearn.fit(world.study, log).summary
+    yield "no effect: claims a gain", (summary.improves, *judged(summary.logged.difference, 0)[1:])
+
+
+PARTS = {part.__name__: part for part in (fixed, learned, null)}
+
+
+def measure(part, name, truths, size, runs):
+    """For each line of a part: the share of runs, the mean error and the median half width."""
+    world = NoEffect(WORLDS[name]()) if part is null else WORLDS[name]()
+    found = defaultdict(list)
+    for run in range(runs):
+        log = collect(world, *size, np.random.default_rng([RUNS, *size, run]))
+        for line, figures in part(world, truths, log):
+            found[line].append(figures)
+    return {
+        line: (*np.mean(figures, axis=0)[:2], np.median(figures, axis=0)[2])
+        for line, figures in found.items()
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="5 runs, and rough truths")
+    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=["toy", "diabetes"])
+    options = parser.parse_args()
+    runs, batches = (5, 3) if options.quick else (options.runs, 60)
+    print(f"{runs} runs; each true value is from {batches * COHORT:,} simulated patients\n")
+    print(f"{'world':16}{'size':8}{'':44}{'share':>7}{'bias':>8}{'half width':>12}")
+    for name in options.worlds:
+        truths = Truths(name, batches)
+        for size in SIZES:
+            for part in options.parts:
+                lines = measure(PARTS[part], name, truths, size, runs)
+                for line, (share, bias, reach) in lines.items():
+                    label = f"{name:16}{'×'.join(map(str, size)):8}{line:44}"
+                    print(f"{label}{share:7.1%}{bias:+8.2f}{reach:12.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
