@@ -84,7 +84,7 @@ def _check(rows: pl.DataFrame, names: Sequence[str], wrong_times: np.ndarray) ->
         f"the patient's id has control characters or over {most} letters; correct it": (
             pl.col("patient").is_in(unfit)
         ),
-        f"a key is up to {most} letters, digits and . _ ~ : @ + = -; correct it, or rename its column": (
+        f"a key is up to {most} letters, digits and ._~:@+=-; correct it, or rename its column": (
             ~key.str.contains(_KEY_PATTERN) | (key.str.len_chars() > most)
         ),
         "the patient has this key at another time too; give each decision its own": (

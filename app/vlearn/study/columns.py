@@ -10,7 +10,10 @@ from pydantic import BeforeValidator, ConfigDict, Field, field_validator
 from vlearn.errors import InvalidInput
 from vlearn.study.base import Section, suggest
 
-TIME_FORMATS = ("day-first", "month-first", "year-first", "index", "unix", "unix-ms", "excel")
+TIME_FORMATS = (
+    *("day-first", "month-first", "year-first", "index"),
+    *("unix", "unix-ms", "unix-us", "unix-ns", "excel", "sas", "spss", "stata"),
+)
 
 
 def _spell(value: Any) -> Any:

@@ -1,7 +1,9 @@
 """What cells mean: numbers, yes or no, levels and names. NaN stands for a missing one."""
 
+import difflib
 import math
 import re
+import string
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,17 +19,19 @@ from vlearn.study.columns import Columns
 from vlearn.tables.table import Table, quoted
 
 MISSING = ("", "na", "n/a", "nan", "null", "none", "nat", "#n/a", "#null!", "<na>", ".", "\\n")
+MISSING_NUMBERS = tuple(f".{letter}" for letter in string.ascii_lowercase)  # Stata's and SAS's
 # Excel writes TRUE and FALSE in its own language.
 _YES = "true t yes y 1 checked wahr vrai verdadero vero waar verdadeiro"
 _NO = "false f no n 0 unchecked falsch faux falso onwaar"
 FLAGS = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
 _SPACE = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
-_FORMULA = r"'*[=+\-@\t\r]"
+_FORMULA = r"'*[=+\-@]"
+_CELL_START = "(^|;)"  # where commas are decimal marks, Excel splits a line at its semicolons
 
 
 def guard(text: pl.Expr) -> pl.Expr:
     """Text that a spreadsheet will not run as a formula. `Cells.text` undoes it."""
-    return text.str.replace(f"^({_FORMULA})", "'$1")
+    return text.str.replace_all(f"{_CELL_START}({_FORMULA})", "$1'$2")
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,10 @@ class Cells:
         if cells.dtype.is_float():
             return cells.cast(pl.String).str.strip_suffix(".0")
         text = cells.cast(pl.String).str.strip_chars(_SPACE)
-        if text.str.contains("^['=]").any():
+        if text.str.contains("^=|'").any():
             # ="007" is how some programs keep Excel from dropping the zeros.
-            text = text.str.replace('^="([^"]*)"$', "$1").str.replace(f"^'({_FORMULA})", "$1")
+            text = text.str.replace('^="([^"]*)"$', "$1")
+            text = text.str.replace_all(f"{_CELL_START}'({_FORMULA})", "$1$2")
         return text.replace("", None)
 
     def known(self, cells: pl.Series) -> pl.Series:
@@ -98,11 +103,13 @@ class Cells:
         self, cells: pl.Series, name: str, levels: Sequence[str], *, counted: bool = False
     ) -> Floats:
         """Each cell's position among `levels`. If `counted`, 0, 1, 2... stand for them too."""
-        meanings = dict.fromkeys(self._missing, math.nan) | _meanings(levels, counted)
-        if codes := (self.columns.codes or {}).get(name):
-            # With codes, a bare number that they leave out has no meaning.
-            named = _meanings(levels, counted=False)
-            meanings = dict.fromkeys(self._missing, math.nan) | named
+        # Among words, "none" is more likely a level that the study lacks than a missing value.
+        missing = [word for word in self._missing if word != "none"] + self._declared_missing
+        codes = (self.columns.codes or {}).get(name)
+        # With codes, a bare number that they leave out has no meaning.
+        named = _meanings(levels, counted and not codes)
+        meanings = dict.fromkeys(missing, math.nan) | named
+        if codes:
             for code, level in codes.items():
                 if spelling(level) not in named:
                     cause = f"columns.codes.{name} gives {level!r}, which is not a level"
@@ -114,7 +121,8 @@ class Cells:
         for cell in text.unique(maintain_order=True):
             found[cell] = exact.get(cell, meanings.get(spelling(cell)))
             if found[cell] is None:
-                example = f"codes.{name} = {{{quoted(cell)} = {levels[-1]!r}}}"
+                nearest = difflib.get_close_matches(cell[:200], levels, n=1) or ["MEANING"]
+                example = f"codes.{name} = {{{quoted(cell)} = {nearest[0]!r}}}"
                 cure = f"correct it, or give its meaning under [columns], as in {example}"
                 known = ", ".join(levels[:12]) + ", ..." * (len(levels) > 12)
                 self.table.require(mask(text == cell), text, f"is not one of {known}; {cure}")
@@ -122,7 +130,11 @@ class Cells:
 
     @cached_property
     def _missing(self) -> list[str]:
-        return [*MISSING, *(value.strip().lower() for value in self.columns.missing_values or ())]
+        return [*MISSING, *MISSING_NUMBERS, *self._declared_missing]
+
+    @cached_property
+    def _declared_missing(self) -> list[str]:
+        return [value.strip().lower() for value in self.columns.missing_values or ()]
 
     @cached_property
     def _missing_numbers(self) -> Floats:
@@ -130,7 +142,7 @@ class Cells:
 
     def _parse(self, text: pl.Series) -> pl.Series:
         numbers = text.cast(pl.Float64, strict=False)
-        european = self.table.separator == ";" or self._marks_in_use == {","}
+        european = self.table.separator == ";" or "," in self._marks_in_use
         if numbers.null_count() == text.null_count() and not european:
             return numbers
         given = self.columns.decimal

@@ -157,8 +157,8 @@ class _Draft:
             total = max(sum(rates.values()), 1)
             pairs = ", ".join(f"{_text(a)} = {count / total:.2f}" for a, count in rates.items())
             self.columns += [
-                "# CHECK: the file has no probabilities, so they are estimated. These are the rates",
-                "# in the file; if the trial randomized, put its own here and remove the #.",
+                "# CHECK: the file has no probabilities, so they are estimated. Below are its",
+                "# rates; if the trial randomized, put its own there and remove the #.",
                 f"# probabilities = {{ {pairs} }}",
             ]
         return bool(chances)

@@ -178,7 +178,7 @@ def _for_mrt(study: Study) -> Iterator[Entry]:
         Entry(
             "utility",
             "number",
-            f"{study.utility_expression.text}; where available is 0, 0 stands in for a missing one.",
+            f"{study.utility_expression.text}. Where available is 0, 0 stands in for a blank.",
             pl.col("utility").fill_null(0),
         ),
         Entry("reason", "text", "Why the row cannot be analysed, if so.", "reason"),

@@ -126,7 +126,14 @@ def order_actions(levels: list[str]) -> list[str]:
     return sorted(levels, key=lambda level: not _NOTHING.fullmatch(words(level)))
 
 
-def is_of_treatment(probability: Floats, treated: Floats) -> bool:
-    """Whether a column is P(treatment) and not P(action taken), by which explains the actions."""
-    untreated = probability[(treated == 0) & (probability > 0) & (probability < 1)]
-    return bool(np.log1p(-untreated).sum() > np.log(untreated).sum() + 1e-9)
+def is_of_treatment(probability: Floats, action: Floats) -> bool:
+    """Whether a column of two actions' rows is more like P(second) than P(action taken).
+
+    1{first action} / P(first action) averages 1. This is tried under both readings.
+    """
+    drawn = (probability > 0) & (probability < 1) & ~np.isnan(action)
+    untreated = probability[drawn & (action == 0)]
+    if not len(untreated):
+        return False
+    as_taken, as_treatment = (abs((1 / p).sum() - drawn.sum()) for p in (untreated, 1 - untreated))
+    return bool(as_taken > as_treatment + 1e-6)

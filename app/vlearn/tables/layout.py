@@ -32,7 +32,9 @@ def open_cells(study: Study, data: Any, *more: str) -> tuple[Cells, bool]:
     if not all(map(table.has, (*allowed(study), *DEFAULT))):
         return Cells(table, study.columns), False
     # [columns] describes the study's other files: an export has the default names.
-    settings = study.columns.model_dump(include={"duplicates", "incomplete_rows", "decimal"})
+    settings = study.columns.model_dump(include={"duplicates", "incomplete_rows"})
+    # Unless a spreadsheet has saved it again, it has commas between cells and points in numbers.
+    settings["decimal"] = "." if table.separator == "," else study.columns.decimal
     return Cells(table, Columns(**settings, **{s: s for s in STATUS if table.has(s)})), True
 
 

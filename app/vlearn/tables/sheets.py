@@ -1,6 +1,7 @@
 """Workbooks: xlsx, xls and ods."""
 
 from collections.abc import Collection
+from functools import cache
 from pathlib import Path
 
 import fastexcel
@@ -33,12 +34,12 @@ def read_workbook(path: Path, sheet: str | None, wanted: Collection[str]) -> Tab
 
 
 def _load(book: fastexcel.ExcelReader, name: str, **options: object) -> pl.DataFrame:
-    sheet = book.load_sheet(name, header_row=None, skip_rows=0, **options)  # type: ignore[call-overload]
+    sheet = book.load_sheet(name, header_row=None, **options)  # type: ignore[call-overload]
     return pl.DataFrame(sheet)
 
 
 def _head(book: fastexcel.ExcelReader, name: str) -> list[list[str]]:
-    cells = _load(book, name, dtypes="string", n_rows=limits.TITLE_ROWS)
+    cells = _load(book, name, dtypes="string", skip_rows=0, n_rows=limits.TITLE_ROWS)
     return [[cell or "" for cell in row] for row in cells.iter_rows()]
 
 
@@ -60,18 +61,28 @@ def _read_sheet(
     kept = positions(headers, wanted)
     if not kept:
         return Table(headers, np.zeros(0, dtype=np.int64), lambda _: pl.Series(dtype=pl.String))
-    # The reader rounds a number when it writes it as text, so the sheet is read both ways.
-    numbers = _load(book, name, dtypes="float", use_columns=kept)[top + 1 :]
-    texts = _load(book, name, dtypes="string", use_columns=kept)[top + 1 :]
+    options = {"skip_rows": top + 1, "use_columns": lambda column: column.index in kept}
+    texts = _load(book, name, dtypes="string", **options)
+    typed = _load(book, name, schema_sample_rows=None, **options)
+    floats = cache(lambda: _load(book, name, dtypes="float", **options))
     filled = texts.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series()
     filled = filled.fill_null(False)
 
     def load(position: int) -> pl.Series:
-        text, number = texts[:, kept.index(position)], numbers[:, kept.index(position)]
-        rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
-        return number.cast(pl.String).zip_with(rounded, text).filter(filled)
+        place = kept.index(position)
+        text, own = texts[:, place], typed[:, place]
+        if own.dtype.is_numeric() and own.null_count() == text.null_count():
+            return own.filter(filled)
+        rounded = text.cast(pl.Float64, strict=False)
+        if rounded.null_count() < len(text):
+            # Among text the reader rounds a number, so its digits are fetched apart.
+            exact = floats()[:, place]
+            text = exact.cast(pl.String).zip_with((rounded != exact).fill_null(False), text)
+        return text.filter(filled)
 
-    table = Table(headers, np.flatnonzero(filled.to_numpy()) + top + 2, load)
+    # A number's cell shows a point whatever the locale, so a comma in text can only raise a doubt.
+    sample = [*head[top + 1 :], ["0.5"]]
+    table = Table(headers, np.flatnonzero(filled.to_numpy()) + top + 2, load, sample=sample)
     if top:
         table.notes.append(f"The header is in row {top + 1}; what stands above it was passed over.")
     return table

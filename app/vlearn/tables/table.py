@@ -51,7 +51,7 @@ class Table:
 
     def lacks(self, header: str, setting: str) -> InvalidInput:
         names = {plain(one): one for one in self.headers if one.strip()}
-        nearest = difflib.get_close_matches(plain(header), names, n=1)
+        nearest = difflib.get_close_matches(plain(header), names, n=1, cutoff=0.7)
         example = f'{setting} = "{quoted(names[nearest[0]])[1:-1] if nearest else "HEADER"}"'
         cure = f"add it, or give its header under [columns], as in {example}"
         message = f"there is no column {header!r}; {cure}. {self.listing()}"

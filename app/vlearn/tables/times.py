@@ -11,13 +11,12 @@ from vlearn.errors import InvalidInput
 from vlearn.tables.cells import Cells, mask
 from vlearn.tables.table import quoted
 
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
 _MONTHS = {
     name: number
-    for number, month in enumerate(
-        "january february march april may june july august september october november "  # noqa: SIM905
-        "december".split(),
-        1,
-    )
+    for number, month in enumerate(_MONTH_NAMES.split(), 1)
     for name in (month, month[:3], month[:4])
 }
 _STAMP = (
@@ -29,8 +28,16 @@ _STAMP = (
     r" ?(?<utc>z|utc|gmt)?(?:(?<sign>[-+])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?$"
 )
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # year, month, day
-_UNITS = {"unix": 1, "unix-ms": 1e3}
-_EXCEL_EPOCH = calendar.timegm((1899, 12, 30, 0, 0, 0))
+# Units in a second. These count in UTC, and their size tells them apart.
+_UNIX = {"unix": 1, "unix-ms": 1e3, "unix-us": 1e6, "unix-ns": 1e9}
+# The first day, and units in a second. These count on the wall clock.
+_PROGRAMS = {
+    "excel": ((1899, 12, 30), 1 / 86400),
+    "sas": ((1960, 1, 1), 1),
+    "spss": ((1582, 10, 14), 1),
+    "stata": ((1960, 1, 1), 1e3),
+}
+_COUNTS = ("index", *_UNIX, *_PROGRAMS)
 _SLICE = 50_000
 
 
@@ -53,7 +60,7 @@ def read_times(cells: Cells, timezone: str, *, mixed: bool = False) -> tuple[Flo
         stamps = _read_stamps(cells, text.set(pl.Series(numeric), None), zone)
         return np.where(numeric, _to_index(cells, text, index), stamps), numeric
     compact = text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?$").all() and not form
-    counted = form in ("index", "excel", *_UNITS) or (2 * numeric.sum() > text.count())
+    counted = form in _COUNTS or (2 * numeric.sum() > text.count())
     if compact or "%" in (form or "") or not counted:
         return _read_stamps(cells, text, zone), np.zeros(len(text), dtype=bool)
     return _read_counts(cells, text, zone)
@@ -70,7 +77,7 @@ def _day_and_slot(cells: Cells, day: pl.Series, slot: pl.Series) -> Floats:
 
 
 def _to_index(cells: Cells, text: pl.Series, numbers: Floats) -> Floats:
-    cure = 'set time_format under [columns], as in "unix" or "%Y%m%d%H"'
+    cure = 'set time_format under [columns], as in "unix", "spss" or "%Y%m%d%H"'
     cells.table.require(abs(numbers) >= 9e8, text, f"is too large for a decision index; {cure}")
     return numbers.round(6)
 
@@ -79,25 +86,27 @@ def _read_counts(cells: Cells, text: pl.Series, zone: str) -> tuple[Floats, Bool
     """A column of numbers: an index, or time counted from some epoch."""
     numbers, form = cells.numbers(text), cells.columns.time_format
     low, high = np.nanmin(numbers, initial=np.inf), np.nanmax(numbers, initial=-np.inf)
-    if form not in ("index", "excel", *_UNITS):
+    if form is None or form not in _COUNTS:
         if low > 30_000 and high < 80_000:
             cure = 'set time_format = "excel" or "index" under [columns]'
             cause = "may be an Excel date or a decision index"
             cells.table.require(~np.isnan(numbers), text, f"{cause}; {cure}")
-        epochs = (name for name, unit in _UNITS.items() if 9e8 <= low / unit <= high / unit < 4e9)
-        if (form := next(epochs, "index")) != "index":
-            cells.table.notes.append(
-                f"{text.name!r} was read as {form} time (columns.time_format)."
-            )
+        fitting = (name for name, unit in _UNIX.items() if 9e8 <= low / unit <= high / unit < 4e9)
+        if (form := next(fitting, "index")) != "index":
+            others = "SAS and Stata count from 1960: see columns.time_format"
+            cells.table.notes.append(f"{text.name!r} was read as {form} time ({others}).")
     if form == "index":
         return _to_index(cells, text, numbers), np.ones(len(text), dtype=bool)
-    seconds = (
-        (numbers * 86400).round() + _EXCEL_EPOCH if form == "excel" else numbers / _UNITS[form]
-    )
+    if form in _UNIX:
+        seconds = numbers / _UNIX[form]
+    else:
+        first_day, unit = _PROGRAMS[form]
+        # A fraction of a day is too coarse for parts of a second.
+        seconds = (numbers / unit).round(3 * (unit >= 1)) + calendar.timegm((*first_day, 0, 0, 0))
     cause = f"is not a time in the {form} format; check columns.time_format"
     cells.table.require((seconds < 0) | (seconds > 7e9), text, cause)
     micros = pl.Series(seconds * 1e6).fill_nan(None).round().cast(pl.Int64)
-    if form == "excel":
+    if form in _PROGRAMS:
         micros = _localize(cells, text, micros, zone)
     return micros.to_numpy() / 1e6, np.zeros(len(text), dtype=bool)
 
@@ -128,6 +137,8 @@ def _by_pattern(cells: Cells, text: pl.Series, pattern: str) -> pl.Series:
 def _split(text: pl.Series) -> pl.DataFrame:
     """In microseconds: the date under each order, the time of day, and the offset."""
     text = text.str.to_lowercase().str.replace_all(r"\s+", " ")
+    # JavaScript and Java name the zone after its offset.
+    text = text.str.replace(r"([-+]\d\d:?\d\d|z) ?(\([a-z ]+\)|\[[a-z_/]+\])$", "$1")
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)", "$1-$2-$3 $4:$5")
     # Two numbers need a mark between them, unless they make up a whole date.
