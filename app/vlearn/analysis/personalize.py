@@ -56,10 +56,9 @@ def personalize(
         fitted = _shrunk(sample, policy, stale[terms.patient], mapper)
     for patient, beta in fitted.items():
         coefficients[patient] = beta
-    listed = coefficients.tolist()
     return {
         log.patients[n]: Personal(
-            coefficients=listed[n], fits=fits, decisions=decisions, digest=digests[n]
+            coefficients=coefficients[n].tolist(), fits=fits, decisions=decisions, digest=digests[n]
         )
         for n, (fits, decisions) in counts.items()
     }
@@ -133,18 +132,17 @@ def _shrunk(sample: Sample, policy: Policy, rows: Bools, mapper: Mapper) -> dict
 
 
 def _own(sample: Sample, policy: Policy, rows: Bools, mapper: Mapper) -> dict[int, Floats]:
-    study, terms = sample.study, sample.transitions[np.flatnonzero(rows)]
-    design = policy.scaling.design(terms.state.features)
-    next_design = policy.scaling.design(terms.next_state.features)
-    width = design.shape[1] + terms.state.context.shape[1] + terms.actions
-    groups = batches(terms.patient, np.ones(len(terms), dtype=bool), width)
+    study, terms = sample.study, sample.transitions
+    width = len(policy.coefficients) + terms.state.context.shape[1] + terms.actions
+    groups = batches(terms.patient, rows, width)
     work = partial(
         own_policies,
+        scaling=policy.scaling,
         start=np.array(policy.start),
         floor=study.randomization.floor,
         discount=study.discount,
     )
-    found = mapper(work, [Histories.of(one, terms, design, next_design) for one in groups])
+    found = mapper(work, [Histories.of(one, terms) for one in groups])
     return {
         patient: beta
         for coefficients, group in zip(found, groups, strict=True)

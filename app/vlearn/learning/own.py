@@ -1,14 +1,16 @@
 """V-learning on each patient's own data alone (Luckett et al. 2020, section 3), many at once."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.batches import Batch, products
 from vlearn.learning.personal import SHARPNESS
 from vlearn.learning.policy import softmax, with_floor
+from vlearn.learning.scaling import Scaling
 from vlearn.learning.transitions import Transitions
 
 STEPS = 6
@@ -20,9 +22,10 @@ PRIOR_ROWS = 1.0  # keeps a solve steady where a patient has fewer rows than the
 class Histories:
     """A batch of patients' terms, as [patients, rows, ...]."""
 
-    design: Floats
-    basis: Floats  # the design and the context: a linear basis, since one patient's data is small
-    next_basis: Floats
+    features: Floats
+    next_features: Floats
+    context: Floats
+    next_context: Floats
     action: Ints
     allowed: Bools
     probability: Floats
@@ -31,16 +34,12 @@ class Histories:
     real: Bools
 
     @classmethod
-    def of(cls, batch: Batch, terms: Transitions, design: Floats, next_design: Floats) -> Self:
-        context, next_context = batch(terms.state.context), batch(terms.next_state.context)
-        centre = context[:, :1]
-        span = np.ptp(context, axis=1, keepdims=True)
-        unit = np.divide(1, span, out=np.zeros_like(span), where=span > 0)
-        x = batch(design)
+    def of(cls, batch: Batch, terms: Transitions) -> Self:
         return cls(
-            design=x,
-            basis=np.concatenate([x, (context - centre) * unit], axis=-1),
-            next_basis=np.concatenate([batch(next_design), (next_context - centre) * unit], -1),
+            features=batch(terms.state.features),
+            next_features=batch(terms.next_state.features),
+            context=batch(terms.state.context),
+            next_context=batch(terms.next_state.context),
             action=batch(terms.action),
             allowed=batch(terms.state.allowed),
             probability=batch(terms.probability),
@@ -50,34 +49,59 @@ class Histories:
         )
 
 
-def own_policies(histories: Histories, start: Floats, floor: float, discount: float) -> Floats:
+def own_policies(
+    histories: Histories, scaling: Scaling, start: Floats, floor: float, discount: float
+) -> Floats:
     """β [patients, p, actions - 1] by policy iteration on each patient's estimating equation.
 
     A step solves for θ, regresses the action contrast of the errors on the design, and moves β
     half way to that best response.
     """
-    x, phi, allowed = histories.design, histories.basis, histories.allowed
+    phi, following = _bases(histories, scaling)
+    x = phi[..., : 1 + histories.features.shape[-1]]
     count = histories.real.sum(axis=1, keepdims=True)
     share = histories.real / count
     prior = PRIOR_ROWS / count[..., None]
     utility = _standardized(histories, share, discount)[..., None]
-    difference = phi - discount * ~histories.terminal[..., None] * histories.next_basis
+    difference = phi - discount * ~histories.terminal[..., None] * following
     both = np.concatenate([difference, utility], axis=-1)
+    allowed = _by_action(histories.allowed)
     taken = histories.action[..., None] == np.arange(len(start))
-    inverse = taken / histories.probability[..., None]
+    inverse = _by_action(taken * (share / histories.probability)[..., None])
     contrast = (inverse[..., 1:] - inverse[..., :1]) * allowed[..., 1:]
     gram = products(x, x, share) + (RIDGE + prior) * np.eye(x.shape[-1])
-    respond = SHARPNESS * np.linalg.inv(gram)
+    respond = SHARPNESS * np.linalg.inv(gram) @ x.mT
     penalty = prior * np.diag(np.r_[1e-6, np.ones(phi.shape[-1] - 1)])
 
     beta = np.zeros((len(x), x.shape[-1], len(start)))
     for _ in range(STEPS):
-        served = with_floor(softmax(np.log(start) + x @ beta, allowed), allowed, floor)
-        sums = products(phi, both, share * np.einsum("nta,nta->nt", served, inverse))
+        scores = _by_action(x @ beta) + np.log(start)
+        served = with_floor(softmax(scores, allowed), allowed, floor)
+        sums = products(phi, both, (served * inverse).sum(axis=-1))
         theta = np.linalg.solve(sums[..., :-1] + penalty, sums[..., -1:])
-        errors = (utility - difference @ theta)[..., 0]
-        beta[..., 1:] = (beta[..., 1:] + respond @ products(x, contrast, share * errors)) / 2
+        beta[..., 1:] = (beta[..., 1:] + respond @ (contrast * (utility - difference @ theta))) / 2
     return beta[..., 1:]
+
+
+def _bases(histories: Histories, scaling: Scaling) -> tuple[Floats, Floats]:
+    """Φ(S) and Φ(S′): the design and the context, for one patient's data bears no more."""
+    centre = histories.context[:, :1]
+    span = np.ptp(histories.context, axis=1, keepdims=True)
+    unit = np.divide(1, span, out=np.zeros_like(span), where=span > 0)
+    ones = np.ones((*histories.real.shape, 1))
+
+    def basis(features: Floats, context: Floats) -> Floats:
+        return np.concatenate([ones, scaling(features), (context - centre) * unit], axis=-1)
+
+    return (
+        basis(histories.features, histories.context),
+        basis(histories.next_features, histories.next_context),
+    )
+
+
+def _by_action(values: NDArray[Any]) -> NDArray[Any]:
+    """The same array with each action in one block of memory: sums over actions are then fast."""
+    return values.transpose(2, 0, 1).copy().transpose(1, 2, 0)
 
 
 def _standardized(histories: Histories, share: Floats, discount: float) -> Floats:

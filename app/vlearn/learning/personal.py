@@ -66,10 +66,11 @@ def shrunk_policies(
     columns = _leading_columns(universal)
 
     def design(some: Transitions) -> Floats:
-        return scaling.design(some.state.features)[:, columns]
+        return scaling.design(some.state.features).take(columns, axis=1)
 
     x, arms = design(terms), _arms(terms)
     residual, common = _cohort_model(equation, design, terms)
+    residual -= np.einsum("na,na->n", x @ common.reshape(len(columns), -1), arms)
 
     groups = batches(terms.patient, weight > 0, x.shape[1] * terms.actions)
     tasks = [Rows(one(x), one(arms), one(residual), one(weight) * one.real) for one in groups]
@@ -177,8 +178,9 @@ def _spikes(scores: Floats, variance: Floats, patients: float) -> Floats:
 def _cohort_model(
     equation: Equation, design: Callable[[Transitions], Floats], terms: Transitions
 ) -> tuple[Floats, Floats]:
-    """Regress U + γV(S′) on the value basis and the actions; return `terms`' residuals and δ.
+    """Regress U + γV(S′) on the value basis and the actions, in the cohort's sample.
 
+    Returns what the state leaves unexplained of each of `terms`, and δ.
     V is the logged policy's value: it needs no weights, and reflects what patients really get.
     """
     basis, discount, cohort = equation.basis, equation.discount, equation.transitions
@@ -186,17 +188,23 @@ def _cohort_model(
     level = equation.offset / equation.scale
 
     def regression(some: Transitions) -> tuple[Floats, Floats]:
-        following = np.where(some.terminal, 0.0, basis(some.next_state) @ theta + level)
-        target = some.utility / equation.scale + discount * following - level
-        return np.hstack([basis(some.state), _interact(design(some), _arms(some))]), target
+        phi = basis(some.state)
+        # Most next states are the state of the next row, whose Φ is at hand.
+        ahead = np.roll(phi @ theta, -1)
+        apart = (np.roll(some.state.columns, -1, axis=0) != some.next_state.columns).any(axis=1)
+        ahead[apart] = basis(some.next_state[apart]) @ theta
+        following = np.where(some.terminal, 0.0, ahead + level)
+        return phi, some.utility / equation.scale + discount * following - level
 
-    regressors, target = regression(cohort)
+    phi, target = regression(cohort)
+    regressors = np.hstack([phi, _interact(design(cohort), _arms(cohort))])
     weight = _balancing_weights(cohort)
     weighted = regressors.T * weight / weight[weight > 0].mean()
     ridge = np.diag(np.arange(len(weighted)) > 0)
     fitted = np.linalg.solve(weighted @ regressors + ridge, weighted @ target)
-    parts = (regression(terms[rows]) for rows in blocks(len(terms), 5_000))
-    return np.concatenate([y - known @ fitted for known, y in parts]), fitted[basis.size :]
+    parts = (regression(terms[rows]) for rows in blocks(len(terms), 2_000))
+    beyond_state = np.concatenate([y - phi @ fitted[: basis.size] for phi, y in parts])
+    return beyond_state, fitted[basis.size :]
 
 
 def _arms(terms: Transitions) -> Floats:
