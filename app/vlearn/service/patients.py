@@ -1,7 +1,6 @@
 """Enrol, stop, exclude and erase patients, and read their history."""
 
 from collections import defaultdict
-from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from vlearn.analysis.policy import Personal
@@ -9,8 +8,7 @@ from vlearn.errors import Conflict
 from vlearn.messages import PolicyUsed, Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, to_page
-from vlearn.service.decide import to_reply
-from vlearn.service.moments import YEAR_2000
+from vlearn.service.moments import YEAR_2000, policy_used
 from vlearn.storage import decisions, patients, studies
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.values import SECOND, load
@@ -45,7 +43,7 @@ class ReplacedOutcome(Reply):
 
 class LoggedDecision(Reply):
     key: str
-    at: datetime | None
+    at: Time | None
     """Null for an imported row that has a decision index instead."""
     index: float | None
     source: Literal["decision", "observation", "import"]
@@ -153,7 +151,11 @@ def _fields(patient: Record) -> dict[str, Any]:
 
 def _logged(study: Study, row: Record, replaced: list[ReplacedOutcome]) -> LoggedDecision:
     flags = zip(study.actions, row.allowed, strict=True)
-    fields = row._asdict() | dict(to_reply(study, row._asdict()))
+    fields = row._asdict() | {"action": study.actions[row.action]}
+    if row.probabilities:
+        fields["probabilities"] = dict(zip(study.actions, load(row.probabilities), strict=True))
+    if row.epsilon is not None:  # An imported row may have probabilities, but no policy of ours.
+        fields["policy"] = policy_used(row.version, row.personal, row.epsilon)
     fields |= {name: load(fields[name]) for name in ("state", "inputs", "outcome")}
     fields |= {"at": None, "index": row.at / SECOND} if row.indexed else {"index": None}
     fields["allowed"] = [action for action, flag in flags if flag == "1"]
