@@ -9,9 +9,10 @@ from vlearn.analysis.learn import learn, served_at
 from vlearn.analysis.policy import Policy
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Summary, Value
-from vlearn.analysis.valuing import Valuer
+from vlearn.analysis.valuing import HeldOut, Valuer
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import NotEnoughData
+from vlearn.learning.policy import renormalize
 from vlearn.study import Log
 
 
@@ -23,44 +24,51 @@ def stamped(policy: Policy, log: Log) -> Policy:
 
 def is_intact(policy: Policy, log: Log) -> bool:
     """Whether the log still holds all the rows that the policy was learned from."""
-    return _seen_by(policy, log)[1]
+    rows, latest = _extent(policy)
+    return np.count_nonzero(log.time <= latest) >= rows
 
 
 def judge(
-    valuer: Valuer, held_out: Floats, summary: Summary, serving: Policy | None
+    valuer: Valuer, held_out: HeldOut, summary: Summary, serving: Policy | None
 ) -> tuple[bool, str]:
-    """Promote unless a diagnostic fails, or the whole interval lies below the serving policy."""
+    """Promote unless a diagnostic fails, or the whole interval lies below what serves."""
     if summary.errors:
         return False, " ".join(error.message for error in summary.errors)
-    if serving is None:
-        return True, "Its diagnostics pass, and no fitted policy was serving."
-    seen, _ = _seen_by(serving, valuer.sample.chain.log)
-    if not is_intact(serving, valuer.sample.chain.log):
-        return True, (
-            "Its diagnostics pass, and the serving policy was learned from decisions that have "
-            "since been excluded or erased."
-        )
-    gain = summary.serving.difference if summary.serving else None
-    # So far the serving policy was valued on rows that it was fitted to, which flatters it.
-    # Only a candidate that loses to it there needs the slower, fair comparison.
-    if gain and _is_loss(gain, valuer) and seen.any():
-        ours, theirs = (
-            valuer.policy(held_out),
-            valuer.policy(_refitted(valuer.sample, serving, seen)),
-        )
-        gain = valuer.value(ours, theirs) if ours and theirs else None
+    sample = valuer.sample
+    # A policy that carries an excluded patient's trace has no claim to stay.
+    if serving and is_intact(serving, sample.chain.log):
+        rival, gain = "the serving policy", _gain_over(serving, valuer, held_out, summary)
+    else:
+        start = renormalize(sample.study.start, sample.transitions.state.allowed)
+        rival, gain = "the starting probabilities", _difference(valuer, held_out, start)
     if gain is None:
-        return True, "Its diagnostics pass, and the data cannot value the serving policy."
+        return True, f"Its diagnostics pass, and the data cannot value {rival}."
     evidence = (
         f"its value differs by {gain.estimate:+.3g} (95% interval {gain.low:+.3g} to "
         f"{gain.high:+.3g})"
     )
     if _is_loss(gain, valuer):
-        return False, f"On held-out data it is worse than the serving policy: {evidence}."
-    return (
-        True,
-        f"Its diagnostics pass, and it is not shown worse than the serving one: {evidence}.",
-    )
+        return False, f"On held-out data it is worse than {rival}: {evidence}."
+    return True, f"Its diagnostics pass, and it is not shown worse than {rival}: {evidence}."
+
+
+def _gain_over(
+    serving: Policy, valuer: Valuer, held_out: HeldOut, summary: Summary
+) -> Value | None:
+    """The summary values the serving policy on rows that it was fitted to, which flatters it.
+
+    Only a candidate that loses to it there needs the slower, fair comparison.
+    """
+    gain = summary.serving.difference if summary.serving else None
+    seen = valuer.sample.chain.log.time <= _extent(serving)[1]
+    if gain and _is_loss(gain, valuer) and seen.any():
+        return _difference(valuer, held_out, _refitted(valuer.sample, serving, seen))
+    return gain
+
+
+def _difference(valuer: Valuer, held_out: HeldOut, rival: Floats) -> Value | None:
+    ours, theirs = valuer.policy(held_out), valuer.policy(rival)
+    return valuer.value(ours, theirs) if ours and theirs else None
 
 
 def _is_loss(gain: Value, valuer: Valuer) -> bool:
@@ -68,13 +76,12 @@ def _is_loss(gain: Value, valuer: Valuer) -> bool:
     return gain.high < -1e-9 * valuer.equation.scale
 
 
-def _seen_by(policy: Policy, log: Log) -> tuple[Bools, bool]:
-    """The rows that the policy's fit may have seen, and whether all that it saw remain."""
+def _extent(policy: Policy) -> tuple[int, float]:
+    """How many rows the policy's fit saw, and the time of the latest."""
     match policy.provenance.get("log"):
         case {"rows": int(rows), "latest": float(latest) | int(latest)}:
-            seen = log.time <= latest
-            return seen, bool(seen.sum() >= rows)
-    return np.zeros(len(log), dtype=bool), True
+            return rows, latest
+    return 0, -np.inf
 
 
 def _refitted(sample: Sample, serving: Policy, seen: Bools) -> Floats:

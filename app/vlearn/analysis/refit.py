@@ -41,11 +41,10 @@ def refit(study: Study, log: Log, serving: Version | None) -> Candidate:
     compare with. A patient who is left out of the log leaves no trace.
     """
     sample = Sample.of(study, log)
-    incumbent = serving.policy if serving else None
     if study.learning.personalize and study.learning.personal == "own":
-        candidate = _first_universal(sample, incumbent)
+        candidate = _first_universal(sample)
     else:
-        candidate = _universal(sample, incumbent)
+        candidate = _universal(sample, serving.policy if serving else None)
     if not study.learning.personalize:
         return candidate
     policy = candidate.version.policy
@@ -61,10 +60,11 @@ def _universal(sample: Sample, serving: Policy | None) -> Candidate:
     return Candidate(version, summary, *judge(valuer, held_out, summary, serving))
 
 
-def _first_universal(sample: Sample, serving: Policy | None) -> Candidate:
+def _first_universal(sample: Sample) -> Candidate:
     """The paper's first fit, to each patient's opening decisions; to more if those fall short.
 
-    It is made anew and not carried over, so that it too forgets an excluded patient.
+    It is made anew and not carried over, so that it too forgets an excluded patient. Being the
+    first, it is judged against the starting probabilities.
     """
     study, log = sample.study, sample.chain.log
     turn = np.arange(len(log)) - latest(changes(log.patient))
@@ -77,8 +77,8 @@ def _first_universal(sample: Sample, serving: Policy | None) -> Candidate:
             left_out={**log.left_out, reason: int(later.sum())},
         ).take(~later)
         with suppress(NotEnoughData):
-            candidate = _universal(Sample.of(study, head), serving)
-            if not candidate.summary.errors:
+            candidate = _universal(Sample.of(study, head), None)
+            if candidate.promote:
                 return candidate
         opening *= 2
-    return _universal(sample, serving)
+    return _universal(sample, None)
