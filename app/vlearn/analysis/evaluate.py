@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from vlearn.analysis import diagnostics
+from vlearn.analysis.data_checks import of_data
 from vlearn.analysis.learn import served_at
 from vlearn.analysis.policy import Policy
 from vlearn.analysis.provenance import overlap
+from vlearn.analysis.remarks import ranked
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Valuation
 from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
@@ -41,10 +43,14 @@ def evaluate(
     given = {"policy": policy} | ({} if against is None else {"against": against})
     given = {field: _unwrapped(one) for field, one in given.items()}
     names = [_name(study, one) for one in given.values()]
+    if against is not None and names[0] == names[1] and not isinstance(against, str):
+        names[1] = names[1].replace("the", "the other", 1)
     valued = [_value(valuer, one, field) for field, one in given.items()]
-    found = list(diagnostics.of_data(sample))
+    found = list(of_data(sample))
     for one, name in zip(valued, names, strict=True):
         found += diagnostics.of_policy(valuer, one, name)
+    if any(one.influence.relearning.any() for one in valued):
+        found.append(diagnostics.RELEARNED)
     return Valuation(
         **valuer.value(*valued).model_dump(),
         policy=names[0],
@@ -52,7 +58,7 @@ def evaluate(
         discount=study.discount,
         rows=sample.rows,
         effective_sample_size=min(effective_size(one.weights[sample.choices]) for one in valued),
-        diagnostics=diagnostics.ranked(found),
+        diagnostics=ranked(found),
     )
 
 

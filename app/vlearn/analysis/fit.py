@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from vlearn.analysis import diagnostics
+from vlearn.analysis.data_checks import of_data
 from vlearn.analysis.dependence import describe
 from vlearn.analysis.learn import Learned, learn, served_at
 from vlearn.analysis.policy import Policy
 from vlearn.analysis.provenance import record
+from vlearn.analysis.remarks import ranked
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Comparison, Summary, Value
 from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
@@ -71,7 +73,7 @@ def summarize(
     offered = served_at(learned.policy, offering, floor).mean(axis=0)
     found = [
         *diagnostics.of_policy(valuer, ours, "the learned policy"),
-        *diagnostics.of_data(sample),
+        *of_data(sample),
         *diagnostics.of_constants(valuer, constants),
         *[diagnostics.WEAK_SIGNAL] * learned.weak_signal,
     ]
@@ -88,6 +90,6 @@ def summarize(
         probabilities=dict(zip(study.actions, offered.tolist(), strict=True)),
         dependence=describe(learned.policy, offering.features),
         weak_signal=learned.weak_signal,
-        diagnostics=diagnostics.ranked(found),
+        diagnostics=ranked(found),
         estimator=learned.settings.model_dump(mode="json", exclude_none=True),
     )

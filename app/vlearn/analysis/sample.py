@@ -82,6 +82,7 @@ class Sample:
         return Rows(
             total=len(self.transitions) + sum(chain.left_out.values()),
             used=len(self.transitions),
+            choices=int(self.choices.sum()),
             patients=len(np.unique(self.transitions.patient)),
             left_out=chain.left_out,
             actions=dict(zip(actions, taken.tolist(), strict=True)),

@@ -38,6 +38,8 @@ class Rows(Stored):
 
     total: int
     used: int
+    choices: int
+    """Used rows at which more than one action was on offer."""
     patients: int
     """Those with a row that was used."""
     left_out: dict[str, int]

@@ -52,10 +52,11 @@ def valuation_text(valuation: Valuation) -> str:
         [
             f"Value of {name}: {estimate} {interval}, standard error {error}",
             *_wrap(
-                f"Discount {valuation.discount:g}, over {valuation.reference}; "
+                f"Over {valuation.reference}; "
                 f"{INTERVALS[valuation.interval].replace('intervals', 'interval')}. "
                 f"Effective sample size {valuation.effective_sample_size:,.0f}."
             ),
+            *_wrap(_meaning(valuation.discount)),
         ],
         _data(valuation.rows),
         _diagnostics(valuation.diagnostics),
@@ -67,6 +68,8 @@ def _data(rows: Rows) -> Iterator[str]:
     yield f"Data: {rows.used:,} of {rows.total:,} rows used, from {patients}"
     for reason, count in rows.left_out.items():
         yield from _wrap(f"{count:,} left out: {reason}")
+    if rows.choices < rows.used:
+        yield f"  {rows.choices:,} of those used offered a choice of action"
     if rows.estimated_probabilities:
         yield f"  {rows.estimated_probabilities:,} used with an estimated probability"
     for note in rows.notes:
@@ -97,10 +100,22 @@ def _values(summary: Summary) -> Iterator[str]:
         ]
     )
     yield from _wrap(_verdict(summary))
+    yield from _wrap(_meaning(summary.discount))
     yield from _wrap(
         f"{INTERVALS[value.interval]}. The learned policy is valued on held-out data (effective "
         f"sample size {summary.effective_sample_size:,.0f}), and with the probability floor, "
         "which the constant policies do not have."
+    )
+    if summary.serving:
+        yield "  The serving policy may have been learned from these rows, which flatters it."
+
+
+def _meaning(discount: float) -> str:
+    if not discount:
+        return "A value is the mean utility of one decision."
+    return (
+        f"A value is the sum of all future utilities, discounted by {discount:g} a decision. "
+        f"Times {1 - discount:.3g}, it is on the scale of one decision's utility."
     )
 
 
@@ -109,7 +124,8 @@ def _verdict(summary: Summary) -> str:
     if summary.errors:
         return "These figures cannot be trusted; see the diagnostics."
     if summary.improves:
-        return "The learned policy is better than the logged one."
+        caveat = ", if nothing unmeasured confounds" * bool(summary.rows.estimated_probabilities)
+        return f"The learned policy is better than the logged one{caveat}."
     if gain and gain.high < 0:
         return "The learned policy is worse than the logged one."
     return "The data does not show that the learned policy is better than the logged one."
@@ -120,13 +136,17 @@ def _policy(summary: Summary) -> Iterator[str]:
     yield "Policy"
     yield from _wrap(f"Mean probability where there was a choice: {shares}")
     yield "  Below, one variable is set and the others stay as logged; the rules are not applied."
-    header = ["variable", "action", "probability at low, middle and high values", "log odds a unit"]
-    yield from _table([header, *(row for one in summary.dependence for row in _effects(one))], 3)
+    header = ["variable", "action", "probability at low, middle, high value", "log odds a unit"]
+    table = [header, *(row for one in summary.dependence for row in _effects(one))]
+    # A greedy policy has no odds that change smoothly.
+    greedy = "explore" in summary.estimator
+    yield from _table([row[:3] for row in table] if greedy else table, 3)
+    if units := {one.variable: one.unit for one in summary.dependence if one.unit}:
+        yield from _wrap(f"Units: {'; '.join(f'{name}, {unit}' for name, unit in units.items())}")
 
 
 def _effects(dependence: Dependence) -> Iterator[list[str]]:
-    name = dependence.variable + (f" ({dependence.unit})" if dependence.unit else "")
-    values, curves = dependence.values, dependence.probabilities
+    name, values, curves = dependence.variable, dependence.values, dependence.probabilities
     count = len(values)
     points = sorted({0, count // 2, count - 1}) if dependence.slopes else range(count)
     moved = sorted(list(curves)[1:], key=lambda action: min(curves[action]) - max(curves[action]))

@@ -18,25 +18,34 @@ def fit(
     data: DataFile,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", file_okay=False, help="Write the policy and the summary here."),
+        typer.Option(
+            metavar="DIR", file_okay=False, help="Write the policy, summary and HTML report here."
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Learn a policy from a data file, and say how good it is."""
     import vlearn
+    from vlearn.tables import read_log
 
     settings = vlearn.Study.load(study)
     if out:
         # A folder that cannot be made should not cost a whole fit.
         out.mkdir(parents=True, exist_ok=True)
-    result = vlearn.fit(settings, data)
+    log = read_log(settings, data)
+    result = vlearn.fit(settings, log)
     summary = result.summary.model_dump_json(indent=2)
     typer.echo(summary if as_json else str(result.summary))
     if out:
+        from vlearn.web.report import report
+
         result.policy.save(out / "policy.json")
         (out / "summary.json").write_text(f"{summary}\n", encoding="utf-8")
         (out / "summary.txt").write_text(f"{result.summary}\n", encoding="utf-8")
-        typer.echo(f"\nWrote policy.json, summary.json and summary.txt to {out}", err=True)
+        (out / "report.html").write_text(report(result, log), encoding="utf-8")
+        typer.echo(
+            f"\nWrote policy.json, summary.json, summary.txt and report.html to {out}", err=True
+        )
 
 
 @commands.command()

@@ -101,6 +101,16 @@ def amplification(influence: Influence, weights: Floats, discount: float) -> flo
     return float(np.linalg.norm(influence.shares) / np.linalg.norm(plain))
 
 
+def extrapolation(influence: Influence) -> float:
+    """The negative weights on the utilities, as a share of the sum of all.
+
+    A true value is a sum of utilities with positive weights. Only a model that reaches beyond the
+    logged states needs negative ones.
+    """
+    total = influence.shares.sum()
+    return float(-influence.shares.clip(max=0).sum() / total) if total > 0 else 1.0
+
+
 def clustered_error(influence: Influence, clusters: Clusters) -> tuple[float, float]:
     """The standard error from each cluster's total influence, and its degrees of freedom.
 

@@ -1,0 +1,31 @@
+"""The making of a diagnostic, and the thresholds that several checks share."""
+
+from collections.abc import Iterable, Sequence
+from typing import get_args
+
+from vlearn.analysis.summary import Diagnostic, Severity
+
+SURE = 4  # standard errors; many checks are made, and sound data should pass them all
+FEW_DECISIONS, TOO_FEW_DECISIONS = 30, 5
+
+
+def ranked(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+    """The most severe first."""
+    return tuple(sorted(diagnostics, key=lambda one: -get_args(Severity).index(one.severity)))
+
+
+def note(code: str, message: str) -> Diagnostic:
+    return Diagnostic(code=code, severity="note", message=message)
+
+
+def warning(code: str, message: str) -> Diagnostic:
+    return Diagnostic(code=code, severity="warning", message=message)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def listed(names: Sequence[str], last: str = "and") -> str:
+    shown = [repr(name) for name in names[:6]] + [f"{len(names) - 6} more"] * (len(names) > 6)
+    return f" {last} ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
