@@ -67,7 +67,7 @@ def upgrade() -> None:
     op.create_table(
         "patients",
         sa.Column("id", Id, nullable=False),
-        sa.Column("study_id", Id, nullable=False),
+        sa.Column("study_id", Id, nullable=True),
         sa.Column("name", sa.Text(), nullable=False),
         sa.Column("status", sa.Text(), nullable=False),
         sa.Column("excluded", sa.Boolean(), nullable=False),

@@ -1,6 +1,10 @@
 """Files in and out of a study."""
 
-from collections.abc import Generator
+import asyncio
+import json
+from asyncio import Future
+from collections.abc import AsyncIterator, Generator
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
@@ -13,7 +17,8 @@ from starlette.types import Receive, Scope, Send
 from vlearn.api.edge import allow_file
 from vlearn.api.guard import guarded
 from vlearn.api.parameters import STUDY, Name, TheCaller, TheService
-from vlearn.errors import InvalidInput
+from vlearn.api.problems import to_problem
+from vlearn.errors import InvalidInput, VlearnError
 from vlearn.service import studies, transfer
 from vlearn.service.access import Access
 from vlearn.service.transfer import Imported
@@ -43,6 +48,7 @@ class _Download(StreamingResponse):
 @router.post(
     STUDY + "/imports",
     status_code=201,
+    response_model=Imported,
     responses={200: {"model": Imported, "description": "A dry run, or nothing was new"}},
     openapi_extra={"requestBody": {"required": True, "content": _FILE}},
 )
@@ -53,26 +59,56 @@ async def import_file(
     request: Request,
     response: Response,
     dry_run: Annotated[bool, Query(description="Check and count, but store nothing")] = False,
-) -> Imported:
+    progress: Annotated[
+        bool, Query(description="Answer 200 in JSON Lines: progress, then the result or a problem")
+    ] = False,
+) -> Imported | Response:
     """The body is a CSV, TSV, xlsx, Parquet or JSON Lines file. It is safe to send it again."""
-    if unknown := sorted(request.query_params.keys() - {"dry_run"}):
+    if unknown := sorted(request.query_params.keys() - {"dry_run", "progress"}):
         # A misspelt dry run must not store the file.
-        raise InvalidInput(f"{unknown[0]!r:.60} is not a parameter; the only one is dry_run")
+        raise InvalidInput(f"{unknown[0]!r:.60} is not a parameter; use dry_run or progress")
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise InvalidInput("the body is a form; send the file itself, as curl --data-binary does")
     await run_in_threadpool(studies.status, service, study)
     allow_file(request)
-    with TemporaryDirectory() as folder:
-        path = Path(folder) / "upload"
+    with ExitStack() as until_received:
+        path = Path(until_received.enter_context(TemporaryDirectory())) / "upload"
         with path.open("wb") as file:
             async for block in request.stream():
                 file.write(block)
-        imported = await run_in_threadpool(
-            transfer.import_file, service, caller, study, path, dry_run=dry_run
-        )
+        upload = until_received.pop_all()
+    latest: dict[str, object] = {"stage": "reading", "done": 0, "total": None}
+
+    def run() -> Imported:
+        with upload:
+            return transfer.import_file(
+                service,
+                caller,
+                study,
+                path,
+                dry_run=dry_run,
+                progress=lambda stage, n, total: latest.update(stage=stage, done=n, total=total),
+            )
+
+    if progress:
+        lines = _narrate(asyncio.ensure_future(run_in_threadpool(run)), latest)
+        return StreamingResponse(lines, media_type="application/x-ndjson")
+    imported = await run_in_threadpool(run)
     if dry_run or not (imported.added or imported.outcomes_added):
         response.status_code = 200
     return imported
+
+
+async def _narrate(work: Future[Imported], latest: dict[str, object]) -> AsyncIterator[str]:
+    """A line each second, which also keeps a proxy from giving up. The work outlives the client."""
+    while not work.done():
+        yield json.dumps({"progress": latest}) + "\n"
+        await asyncio.wait([work], timeout=1)
+    try:
+        last = {"result": dict(work.result())}
+    except VlearnError as error:
+        last = {"problem": dict(to_problem(error))}
+    yield json.dumps(last) + "\n"
 
 
 @router.get(STUDY + "/export.csv", response_class=Response, responses=_CSV)

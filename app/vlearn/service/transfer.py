@@ -11,10 +11,11 @@ from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
 from vlearn.service.transfer_rows import Plan, plan, to_rows
-from vlearn.storage import decisions, patients, studies, transfer
+from vlearn.service.transfer_store import publish, staged
+from vlearn.storage import patients, studies, transfer
 from vlearn.storage.paging import Record
-from vlearn.storage.values import dump, load, now
 from vlearn.tables import export
+from vlearn.tables.doubts import mismatch
 from vlearn.tables.export import Form
 from vlearn.tables.records import read_records
 
@@ -38,7 +39,7 @@ class Imported(Reply):
     left_out: dict[str, int]
     """Rows of the file that are not decisions, by reason."""
     notes: list[str]
-    """What the reader assumed."""
+    """What the reader assumed, and what it doubts."""
 
 
 def import_file(
@@ -50,29 +51,20 @@ def import_file(
     dry_run: bool = False,
     progress: Progress = lambda stage, done, total: None,
 ) -> Imported:
-    """All is read and checked first, so that decisions wait only while rows are written."""
-    with service.reading(study) as (_, seen):
+    """`data` is what `vlearn.fit` takes. All of it is checked before any is stored."""
+    with service.reading(study) as (_, trial):
         progress("reading", 0, None)
-    records = read_records(seen.study, data)
-    rows = to_rows(seen.study, records)
-    left_out, notes = dict(records.log.left_out), list(records.log.notes)
+    records = read_records(trial.study, data)
+    rows = to_rows(trial.study, records)
+    left_out, notes = dict(records.log.left_out), [*records.log.notes, *mismatch(records.log)]
     names, total = set(records.log.patients), len(rows)
     del records
     progress("checking", 0, None)
     with service.reading(study) as (connection, _):
-        known = _among(connection, seen, names)
-        todo = plan(connection, seen.study, rows, known)
+        known = _among(connection, trial, names)
+        todo = plan(connection, trial.study, rows, known)
     if not dry_run and (len(todo.new) or len(todo.outcomes)):
-        locked = list(names) if len(names) <= MOST_LOCKS else None
-        with service.writing(study, locked) as (connection, trial):
-            if trial.revision != seen.revision:
-                raise Conflict("the study was amended during the import; send the file again")
-            before, known = known, _among(connection, trial, names)
-            moved = [name for name in names if _mark(before.get(name)) != _mark(known.get(name))]
-            if moved:
-                again = rows.filter(pl.col("patient").is_in(moved))
-                todo = todo.replacing(moved, plan(connection, trial.study, again, known))
-            _store(connection, trial, caller, todo, known, progress)
+        todo, known = _store(service, caller, trial, rows, todo, known, progress)
     return Imported(
         dry_run=dry_run,
         added=len(todo.new),
@@ -114,43 +106,31 @@ def _mark(patient: Record | None) -> tuple[int, int] | None:
 
 
 def _store(
-    connection: Connection,
-    trial: Trial,
+    service: Service,
     caller: Caller,
+    seen: Trial,
+    rows: pl.DataFrame,
     todo: Plan,
-    known: Mapping[str, Record],
+    before: Mapping[str, Record],
     progress: Progress,
-) -> None:
-    counts = todo.new.group_by("patient", maintain_order=True).agg(
-        pl.len(), pl.col("at").max(), pl.col("withdrawn", "excluded").any()
-    )
-    ids = {name: patient.id for name, patient in known.items()}
-    ids |= patients.enrol(
-        connection, trial.id, [one for one in counts["patient"] if one not in ids]
-    )
-    rows = todo.new.with_columns(
-        patient_id=pl.col("patient").replace_strict(ids, return_dtype=pl.Int64),
-        study_id=trial.id,
-        imported=True,
-        revision=trial.revision,
-        received_at=now(),
-    )
-    transfer.add(connection, rows, lambda done: progress("storing", done, len(rows)))
-    if len(counts):
-        added = [(ids[name], count, at) for name, count, at, *_ in counts.iter_rows()]
-        patients.count_decisions(connection, added)
-    for name, *_, withdrawn, excluded in counts.iter_rows():
-        if withdrawn:
-            patients.change(connection, ids[name], status="withdrawn")
-        if excluded:
-            patients.change(connection, ids[name], excluded=True)
-            if name in known and not known[name].excluded:
-                studies.restamp(connection, trial.id)
-    for name, key, outcome, delivered in todo.outcomes.iter_rows():
-        # An outcome that the app has sent since the check is kept.
-        if decision := decisions.find(connection, ids[name], key):
-            merged = dump(load(outcome) | (load(decision.outcome) or {}))
-            delivered = delivered if decision.delivered is None else decision.delivered
-            decisions.set_outcome(connection, decision, merged, delivered)
-    detail = {"added": len(rows), "outcomes_added": len(todo.outcomes), "patients": len(counts)}
-    studies.add_event(connection, trial.id, caller.actor, "data imported", None, **detail)
+) -> tuple[Plan, dict[str, Record]]:
+    """Carry out the plan. Returns it as it came to be, with the patients who were there already."""
+    names, total = set(rows["patient"].unique()), len(todo.new)
+    locked = list(names) if len(names) <= MOST_LOCKS else None
+    progress("storing", 0, total)
+    with (
+        staged(service, seen, todo.new, before, lambda n: progress("storing", n, total)) as ids,
+        service.writing(seen.study.name, locked) as (connection, trial),
+    ):
+        if trial.revision != seen.revision:
+            raise Conflict("the study was amended during the import; send the file again")
+        known = _among(connection, trial, names)
+        moved = {name for name in names if _mark(before.get(name)) != _mark(known.get(name))}
+        if moved:
+            again = rows.filter(pl.col("patient").is_in(list(moved)))
+            todo = todo.replacing(list(moved), plan(connection, trial.study, again, known))
+        publish(connection, trial, todo, known, {n: ids[n] for n in ids.keys() - moved})
+        detail = {"added": len(todo.new), "outcomes_added": len(todo.outcomes)}
+        studies.add_event(connection, trial.id, caller.actor, "data imported", None, **detail)
+    progress("storing", total, total)
+    return todo, known

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -106,13 +107,21 @@ def plan(
     names = rows["patient"].unique(maintain_order=True)
     among = [known[name] for name in names if name in known and known[name].decisions]
     strangers = rows.filter(~pl.col("patient").is_in([patient.name for patient in among]))
-    new, outcomes = [_with_documents(study, strangers, strangers.clear())], []
+    new = [_with_documents(study, part, part.clear()) for part in _by_patients(strangers)]
+    outcomes = []
     for stored in transfer.read(connection, study, among):
         theirs = rows.join(stored, "patient", how="semi", maintain_order="left")
         outcomes.append(_compare(study, theirs, stored))
         unseen = theirs.join(stored, _MOMENT, how="anti", maintain_order="left")
         new.append(_with_documents(study, unseen, stored))
     return Plan(pl.concat(new), pl.concat([_outcomes(study, rows.clear()), *outcomes]))
+
+
+def _by_patients(rows: pl.DataFrame) -> list[pl.DataFrame]:
+    """Rows that are in order of patient, in slices of whole patients."""
+    firsts = rows["patient"].is_first_distinct().arg_true().to_numpy()
+    cuts = firsts[np.diff(firsts // transfer.BATCH_ROWS, prepend=0) > 0].tolist()
+    return [rows[start:end] for start, end in pairwise([0, *cuts, len(rows)])]
 
 
 def _with_documents(study: Study, rows: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:

@@ -12,6 +12,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from vlearn.errors import InvalidInput, Unavailable
 from vlearn.service import fits, jobs
 from vlearn.service.context import Service
+from vlearn.service.transfer_steps import sweep
 
 TICK = 0.5
 
@@ -38,6 +39,7 @@ class Worker:
         chores: list[tuple[Callable[[], object], float]] = [
             (lambda: fits.queue_due(self.service), TICK),
             (self.renew, self.lease / 4),
+            (lambda: sweep(self.service), 600),
         ]
         for chore, every in chores:
             scheduler.add_job(_attempt, "interval", [chore], seconds=every)

@@ -2,41 +2,31 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
-from sqlalchemy import Connection, and_, bindparam, case, delete, func, insert, select, update
+from sqlalchemy import Connection, and_, delete, func, insert, select, update
 
 from vlearn.storage.paging import Record, Window, page
-from vlearn.storage.schema import patients, personal_policies, tokens
+from vlearn.storage.prepared import Prepared
+from vlearn.storage.schema import patients, tokens
 from vlearn.storage.values import now
 
-_WITH_POLICY = (
-    select(patients, personal_policies.c.policy)
-    .outerjoin(
-        personal_policies,
-        and_(
-            personal_policies.c.patient_id == patients.c.id,
-            personal_policies.c.version == bindparam("version"),
-        ),
-    )
-    .where(patients.c.study_id == bindparam("study"), patients.c.name.in_(bindparam("names")))
-)
-_COUNT = (
-    update(patients)
-    .where(patients.c.id == bindparam("patient"))
-    .values(
-        decisions=patients.c.decisions + bindparam("rows"),
-        last_at=case(
-            (patients.c.last_at > bindparam("at"), patients.c.last_at), else_=bindparam("at")
-        ),
-    )
-)
+_WITH_POLICY = Prepared("""
+    SELECT patients.*, policy FROM patients
+    LEFT JOIN personal_policies ON patient_id = id AND version = :version
+    WHERE study_id = :study AND name IN :names
+""")
+_COUNT = Prepared("""
+    UPDATE patients
+    SET decisions = decisions + :rows, last_at = CASE WHEN last_at > :at THEN last_at ELSE :at END
+    WHERE id = :patient
+""")
 
 
 def find(
     connection: Connection, study_id: int, names: Collection[str], version: int | None = None
 ) -> dict[str, Record]:
     """Some patients by name, each with their personal `policy` in `version`, if any."""
-    wanted = {"study": study_id, "names": list(names), "version": version}
-    return {row.name: row for row in connection.execute(_WITH_POLICY, wanted).all()}
+    rows = _WITH_POLICY.rows(connection, study=study_id, names=list(names), version=version)
+    return {row.name: row for row in rows}
 
 
 def everyone(connection: Connection, study_id: int) -> Sequence[Record]:
@@ -52,7 +42,7 @@ def listing(
     return page(connection, query, patients.c.id, window)
 
 
-def enrol(connection: Connection, study_id: int, names: Collection[str]) -> dict[str, int]:
+def enrol(connection: Connection, study_id: int | None, names: Collection[str]) -> dict[str, int]:
     """Add patients, and give each one's id."""
     if not names:
         return {}
@@ -68,7 +58,7 @@ def change(connection: Connection, patient_id: int, **values: object) -> None:
 def count_decisions(connection: Connection, added: Iterable[tuple[int, int, int]]) -> None:
     """Note new rows, as (patient id, how many, the latest `at` among them)."""
     counts = [{"patient": patient, "rows": rows, "at": at} for patient, rows, at in added]
-    connection.execute(_COUNT, counts)
+    _COUNT.run_for_each(connection, counts)
 
 
 def new_decisions(connection: Connection, study_id: int) -> tuple[int, int]:

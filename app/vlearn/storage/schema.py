@@ -73,7 +73,7 @@ patients = Table(
     "patients",
     metadata,
     Column("id", Id, primary_key=True),
-    _part_of("study_id", "studies"),
+    _part_of("study_id", "studies", nullable=True),  # null hides them while an import writes
     _required("name", Text),
     _required("status", Text, default="active"),
     _required("excluded", Boolean, default=False),

@@ -1,6 +1,6 @@
 """Decisions in bulk, as frames: the columns of the table, with a column for each variable."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,6 +9,7 @@ from sqlalchemy import Connection, Table, exc, func, select
 
 from vlearn.storage.paging import Record
 from vlearn.storage.schema import decisions, outcomes
+from vlearn.storage.transfer_hidden import groups
 from vlearn.storage.values import dump
 from vlearn.study import Study, Variable
 
@@ -20,7 +21,7 @@ _SCHEMA = {column.name: _TYPES[column.type.python_type] for column in _ROWS.sele
 
 def read(connection: Connection, study: Study, among: Sequence[Record]) -> Iterator[pl.DataFrame]:
     """All the rows of some patients, a few whole patients at a time, in the order given."""
-    for group in _groups(among):
+    for group in groups(among, BATCH_ROWS):
         query = _ROWS.where(decisions.c.patient_id.in_([patient.id for patient in group]))
         with connection.execute(query, execution_options={"yield_per": BATCH_ROWS}) as result:
             parts = [
@@ -53,28 +54,12 @@ def to_json(column: str, variables: Mapping[str, Variable]) -> pl.Expr:
     return ("{" + inside + "}").alias(column)
 
 
-def add(connection: Connection, rows: pl.DataFrame, advance: Callable[[int], None]) -> None:
+def add(connection: Connection, rows: pl.DataFrame) -> None:
     """Store decisions, with the `outcome` and `delivered` of those that have either."""
-    done = 0
-    for batch in rows.iter_slices(BATCH_ROWS):
-        batch = batch.with_columns(id=pl.Series(_new_ids(connection, len(batch))))
-        _insert(connection, decisions, batch)
-        reported = (pl.col("outcome") != "{}") | pl.col("delivered").is_not_null()
-        _insert(connection, outcomes, batch.filter(reported).rename({"id": "decision_id"}))
-        advance(done := done + len(batch))
-
-
-def _groups(among: Sequence[Record]) -> Iterator[list[Record]]:
-    group: list[Record] = []
-    rows = 0
-    for patient in among:
-        if group and (rows + patient.decisions > BATCH_ROWS or len(group) == 5000):
-            yield group
-            group, rows = [], 0
-        group.append(patient)
-        rows += patient.decisions
-    if group:
-        yield group
+    rows = rows.with_columns(id=pl.Series(_new_ids(connection, len(rows))))
+    _insert(connection, decisions, rows)
+    reported = (pl.col("outcome") != "{}") | pl.col("delivered").is_not_null()
+    _insert(connection, outcomes, rows.filter(reported).rename({"id": "decision_id"}))
 
 
 def _from_json(column: str, variables: Mapping[str, Variable]) -> list[pl.Expr]:
@@ -106,10 +91,10 @@ def _insert(connection: Connection, table: Table, rows: pl.DataFrame) -> None:
             connection.exec_driver_sql(statement, tuple(chain.from_iterable(part.rows())))
         return
     driver: Any = connection.connection.driver_connection
+    statement = f"COPY {table.name} ({names}) FROM STDIN (FORMAT csv)"
     try:
-        with driver.cursor() as cursor:
-            with cursor.copy(f"COPY {table.name} ({names}) FROM STDIN (FORMAT csv)") as copy:
-                copy.write(rows.write_csv(include_header=False))
+        with driver.cursor() as cursor, cursor.copy(statement) as copy:
+            copy.write(rows.write_csv(include_header=False))
     except driver.Error as error:
         # As SQLAlchemy would raise it, and without the driver's text, which quotes the row.
         kind = exc.OperationalError if isinstance(error, driver.OperationalError) else exc.DataError

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.study import Source, Study
+from vlearn.learning.behaviour import calibration
+from vlearn.study import Log, Source, Study
 from vlearn.tables.cells import MISSING, Cells, spelling
 from vlearn.tables.guessing import ROLES, words
 from vlearn.tables.sifting import Arrays
@@ -19,6 +20,15 @@ _MISSING_CODES = (9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 8888, 9998, 99
 def wrong_clock(seconds: Floats) -> Bools:
     """The times that the service would refuse from a phone."""
     return (seconds < 946_684_800) | (seconds > time.time() + 86400)
+
+
+def mismatch(log: Log) -> Iterator[str]:
+    """For an import, which cannot be taken back. A fit finds this among its diagnostics."""
+    drawn = (log.probability < 1) & log.allowed[np.arange(len(log)), log.action]
+    means, errors = calibration(log.action[drawn], log.probability[drawn], log.allowed[drawn])
+    if (abs(means - 1) > np.maximum(4 * errors, 0.02)).any():
+        cure = "name a column of P(treatment) as columns.treatment_probability"
+        yield f"The probabilities do not match how often the actions were taken; {cure}."
 
 
 def doubts(
