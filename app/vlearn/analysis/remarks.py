@@ -23,7 +23,7 @@ def warning(code: str, message: str) -> Diagnostic:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def listed(names: Sequence[str], last: str = "and") -> str:
