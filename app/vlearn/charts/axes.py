@@ -14,7 +14,6 @@ HOUR, DAY = 3600, 86400
 CLOCK_STEPS = (1, 5, 15, 30, 60, 300, 900, 1800, HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR)
 CALENDAR_STEPS = (DAY, 2 * DAY, 4 * DAY, 7 * DAY, 14 * DAY, 28 * DAY, 56 * DAY, 91 * DAY)
 LARGEST = 1e150  # so that a span never overflows
-BELOW = 40  # the height of the ticks and the label under a plot
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,11 @@ class Scale:
     def share(self, value: float) -> float:
         """How far along the axis a value lies, from 0 to 1."""
         return min(1.0, max(0.0, (_bounded(value) - self.low) / (self.high - self.low)))
+
+
+def below(axis: Axis) -> int:
+    """The height of the ticks and the label under a plot."""
+    return 40 if axis.label else 24
 
 
 def draw_below(axis: Axis, scale: Scale, top: float, bottom: float, grid: bool) -> list[Markup]:

@@ -10,23 +10,24 @@ from numpy.typing import ArrayLike
 
 from vlearn.arrays import Floats
 from vlearn.charts import svg
-from vlearn.charts.axes import BELOW, Axis, Scale, draw_below
+from vlearn.charts.axes import Axis, Scale, below, draw_below
 from vlearn.charts.svg import GREY, GRID, LEFT, LETTER, NARROWEST, Chart, percent, tag, text
 
 SHADE = "#eceef1"
+LEVEL = 26  # the height that each named level needs
 LABEL_GAP = 0.09  # the least share of the width between the labels of two marks
 
 
 @dataclass(frozen=True)
 class Series:
-    """NaN or None in `y` leaves a gap. `low` and `high` draw a band."""
+    """NaN or None in `y` leaves a gap. `low` and `high` draw a band, which as an area is solid."""
 
     name: str
     x: ArrayLike
     y: ArrayLike
     low: ArrayLike | None = None
     high: ArrayLike | None = None
-    style: Literal["line", "dashed", "dots"] = "line"
+    style: Literal["line", "dashed", "dots", "area"] = "line"
     colour: str | None = None
 
 
@@ -60,15 +61,15 @@ def line_chart(
     """`height` is that of the plot alone. Series with no name stay out of the legend."""
     across = Scale.of(x, _all([one.x for one in series]), widen=False)
     heights = _all([part for one in series for part in (one.y, one.low, one.high)])
-    up = Scale.of(y, heights, widen=True, most=max(2, height // (14 if y.levels else 32)))
+    up = Scale.of(y, heights, widen=True, most=max(2, height // (LEVEL if y.levels else 32)))
     top = 42 if marks else 28
     plot = _Plot(across, up, top, height)
     colours = [one.colour or svg.colour(index) for index, one in enumerate(series)]
-    legend, bottom = _legend(series, colours, shades, top + height + BELOW)
+    legend, bottom = _legend(series, colours, shades, top + height + below(x))
     parts = [
         text(y.label, NARROWEST, x=-LEFT, y=12, font_weight=600),
         *map(plot.shade, shades),
-        *plot.grid(),
+        *plot.grid(named=bool(y.levels)),
         *draw_below(x, across, top, top + height, grid=False),
         *plot.marks(marks),
         *map(plot.series, series, colours),
@@ -87,11 +88,15 @@ class _Plot:
     def down(self, value: float) -> float:
         return round(self.height * (1 - self.up.share(value)), 1)
 
-    def grid(self) -> Iterator[Markup]:
+    def grid(self, named: bool) -> Iterator[Markup]:
+        """Names are too long for the margin, so they stand above their lines."""
         for value, label in self.up.ticks:
             y = self.top + self.down(value)
             yield tag("line", x1=0, x2="100%", y1=y, y2=y, stroke=GRID)
-            yield text(label, LEFT + 2 * LETTER, x=-6, y=y + 4, text_anchor="end")
+            if named:
+                yield text(label, NARROWEST, x=-LEFT, y=y - 7)
+            else:
+                yield text(label, x=-6, y=y + 4, text_anchor="end")
 
     def shade(self, shade: Shade) -> Markup:
         start, end = self.across.share(shade.low), self.across.share(shade.high)
@@ -122,7 +127,8 @@ class _Plot:
                 self._path(np.r_[x[run], x[run][::-1]], np.r_[low[run], high[run][::-1]])
                 for run in _runs(x, low, high)
             )
-            parts.append(tag("path", d="".join(outlines), fill=colour, fill_opacity=0.15))
+            opacity = 0.85 if series.style == "area" else 0.15
+            parts.append(tag("path", d="".join(outlines), fill=colour, fill_opacity=opacity))
         runs = _runs(x, y)
         dots = [run for run in runs if len(run) == 1]
         if series.style == "dots":
@@ -148,7 +154,7 @@ def _legend(
     series: Sequence[Series], colours: Sequence[str], shades: Sequence[Shade], top: float
 ) -> tuple[list[Markup], float]:
     """Rows that fit a phone, and where they end."""
-    pens = {"line": (3, None), "dashed": (2, "5 3"), "dots": (7, "0 99")}
+    pens = {"line": (3, None), "dashed": (2, "5 3"), "dots": (7, "0 99"), "area": (11, None)}
     keys: dict[str, tuple[str, int, str | None]] = {}
     for one, colour in zip(series, colours, strict=True):
         keys.setdefault(one.name, (colour, *pens[one.style]))

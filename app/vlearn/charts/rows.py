@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from markupsafe import Markup
 
 from vlearn.charts import svg
-from vlearn.charts.axes import BELOW, Axis, Scale, draw_below
-from vlearn.charts.svg import GREY, LEFT, LETTER, NARROWEST, RIGHT, Chart, percent, tag, text
+from vlearn.charts.axes import Axis, Scale, below, draw_below
+from vlearn.charts.svg import GREY, LEFT, NARROWEST, RIGHT, Chart, percent, tag, text
 
-ROW = 38
+ROW = 42
+DIGIT = 5.4  # the mean width in a note, which has many narrow signs
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,11 @@ def _chart(
     halo = {"stroke": "#fff", "stroke_width": 4, "paint_order": "stroke"}
     for index, row in enumerate(rows):
         y = ROW * index + 13
-        room = max(NARROWEST - LETTER * (len(row.note) + 1), NARROWEST / 3)
+        room = max(NARROWEST - DIGIT * len(row.note), NARROWEST / 3)
         parts += [
             text(row.name, room, x=-LEFT, y=y, font_weight=600, **halo),
             text(row.note, x="100%", dx=RIGHT, y=y, text_anchor="end", **halo),
         ]
         if row.value is not None:
-            parts += draw(row, row.value, scale, y + 13)
-    return Chart(title, bottom + BELOW, Markup().join(parts))
+            parts += draw(row, row.value, scale, y + 12)
+    return Chart(title, bottom + below(axis), Markup().join(parts))

@@ -1,26 +1,27 @@
 """Pages that state who may see them, by the same rules as the routes."""
 
+import logging
 from importlib.metadata import version
 from typing import Annotated, Any, ClassVar
 from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, RedirectResponse
 from fastapi.routing import APIRoute
 from pydantic import BeforeValidator
-from starlette.exceptions import HTTPException
 
 from vlearn.api.edge import allow_file
 from vlearn.api.guard import Handler
 from vlearn.api.parameters import Name, TheService
 from vlearn.api.problems import to_problem
-from vlearn.errors import Unauthenticated, VlearnError
+from vlearn.errors import Unauthenticated
 from vlearn.service.access import Access, Caller, authenticate
 from vlearn.service.context import Trial
 from vlearn.web import session
 from vlearn.web.templating import templates
+
+logger = logging.getLogger(__name__)
 
 RELEASE = version("vlearn")
 HEADERS = {
@@ -78,8 +79,9 @@ class PageRoute(APIRoute):
             except Unauthenticated:
                 back = quote(request.scope["raw_path"], safe="/") if request.method == "GET" else ""
                 response = go_to(f"/sign-in?next={back}" if back.strip("/") else "/sign-in")
-            except (VlearnError, RequestValidationError, HTTPException) as error:
-                problem = to_problem(error)
+            except Exception as error:
+                if (problem := to_problem(error)).status == 500:
+                    logger.exception("a page failed")
                 response = show(request, "problem.html", problem.status, problem=problem)
             finally:
                 await request.close()

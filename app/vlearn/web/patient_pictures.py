@@ -17,9 +17,12 @@ from vlearn.charts import (
     colour,
     line_chart,
 )
+from vlearn.charts.lines import LEVEL
+from vlearn.charts.svg import INK
 from vlearn.service.explain import Curve, Explanation
 from vlearn.service.patients import LoggedDecision
 from vlearn.study import Study
+from vlearn.study.variables import Value
 from vlearn.web import words
 from vlearn.web.pictures import action_colour, chance_axis, shown_actions, time_axis
 
@@ -35,61 +38,63 @@ def time_of(decision: LoggedDecision) -> float:
 def timeline(
     study: Study, newest_first: Sequence[LoggedDecision], utilities: Mapping[float, float]
 ) -> list[Chart]:
-    """Strips on one time axis: states with the actions taken, probabilities, and utility."""
+    """Strips on one time axis: the states, the actions, their probabilities and the utility."""
     indexed = newest_first[0].at is None
     rows = [one for one in reversed(newest_first) if (one.at is None) == indexed]
-    times = np.array([time_of(one) for one in rows])
-    across = replace(time_axis(study, indexed), include=times[[0, -1]].tolist())
-    taken = np.array([study.actions.index(one.action) for one in rows])
-    shown = shown_actions(study, np.eye(len(study.actions))[taken])
+    times, taken = np.array([time_of(one) for one in rows]), [one.action for one in rows]
+    labelled = replace(time_axis(study, indexed), include=times[[0, -1]].tolist())
+    bare = replace(labelled, label="")
 
-    def strip(up: Axis, heights: Sequence[float | None], legend: bool = False) -> Chart:
-        line = np.array(heights, dtype=float)
-        dots = [
-            Series(
-                f"{action} given" * legend,
-                times[taken == position],
-                line[taken == position],
-                style="dots",
-                colour=action_colour(action, study),
+    def numbers(up: Axis, values: Sequence[Value | None], across: Axis = bare) -> Chart:
+        heights = np.array(values, dtype=float)
+        series = [Series("", times, heights, colour=GREY)]
+        if len(study.actions) == 2:
+            treated = np.array(taken) == study.actions[1]
+            series.append(
+                Series("", times[treated], heights[treated], None, None, "dots", colour(0))
             )
-            for position, action in shown
-            if position
-        ]
-        series = [Series("", times, line, colour="#b8c0ca"), *dots]
         return line_chart(f"{up.label} over time", series, across, up, height=STRIP)
 
-    charts: list[Chart] = []
+    def levels(label: str, order: Sequence[str], values: Sequence[Value | None]) -> Chart:
+        seen = [level for level in reversed(order) if level in values]
+        heights = [seen.index(one) if one in seen else np.nan for one in values]
+        dots = Series("", times, heights, style="dots", colour=INK)
+        up, height = Axis(label, levels=seen), LEVEL * max(len(seen), 1)
+        return line_chart(f"{label} over time", [dots], bare, up, height=height)
+
+    charts = []
     for name, variable in list(study.state.items())[:MOST_VARIABLES]:
-        levels = variable.levels or ()
-        reported = [one.state.get(name) for one in rows]
-        heights = [levels.index(one) if isinstance(one, str) else one for one in reported]
-        up = Axis(words.label(name, study, unit=True), levels=levels)
-        charts.append(strip(up, heights, legend=not charts))
+        label, values = words.label(name, study, unit=True), [one.state.get(name) for one in rows]
+        named = variable.levels
+        charts.append(levels(label, named, values) if named else numbers(Axis(label), values))
     if len(study.actions) == 2:
-        charts.append(strip(chance_axis(study), [_chance_of_treatment(study, one) for one in rows]))
+        up = chance_axis(study, [(1, study.actions[1])])
+        charts.append(numbers(up, [_chance_of_treatment(study, one) for one in rows]))
     else:
         up = Axis("Probability of the action given", "percent", include=[0])
-        charts.append(strip(up, [one.probability for one in rows]))
-    return [*charts, strip(Axis("Utility"), [utilities.get(one) for one in times.tolist()])]
+        charts.append(levels("Action given", study.actions, taken))
+        charts.append(numbers(up, [one.probability for one in rows]))
+    utility = [utilities.get(one) for one in times.tolist()]
+    return [*charts, numbers(Axis("Utility"), utility, labelled)]
 
 
-def curve(study: Study, explained: Explanation, curve: Curve) -> Chart:
+def curve(study: Study, explained: Explanation, curve: Curve, one_action: bool = False) -> Chart:
+    """With one action to show, a patient's own policy stands beside the universal one."""
     served, levels = curve.served, study.variables[curve.variable].levels or ()
     shown = shown_actions(study, served.probabilities)
+    if one_action:
+        shown = [(focus := _focus(study, explained), study.actions[focus])]
     lines = []
     if len(shown) == 1 and explained.offer.personal:
+        parts = (("Universal", served.universal, GREY), ("Personal", served.personal, "#000"))
         lines = [
-            Series("Universal", curve.values, served.universal[:, 1], style="dashed", colour=GREY),
-            Series(
-                "Personal", curve.values, served.personal[:, 1], style="dashed", colour=colour(1)
-            ),
+            Series(name, curve.values, part[:, shown[0][0]], style="dashed", colour=pen)
+            for name, part, pen in parts
         ]
     alone = "Offered" if lines else ""
-    here = curve.values == curve.value
+    dotted = slice(None) if levels else curve.values == curve.value
     for position, action in shown:
         chances, pen = served.probabilities[:, position], action_colour(action, study)
-        dotted = slice(None) if levels else here
         lines += [
             Series(alone if len(shown) == 1 else action, curve.values, chances, colour=pen),
             Series("", curve.values[dotted], chances[dotted], style="dots", colour=pen),
@@ -99,7 +104,7 @@ def curve(study: Study, explained: Explanation, curve: Curve) -> Chart:
         f"Probability against {name}",
         lines,
         Axis(name, levels=levels),
-        chance_axis(study),
+        chance_axis(study, shown),
         marks=[Mark(curve.value, "here")],
         shades=[Shade(low, high, "Little data") for low, high in curve.thin],
         height=150,
@@ -107,9 +112,8 @@ def curve(study: Study, explained: Explanation, curve: Curve) -> Chart:
 
 
 def pushes(study: Study, explained: Explanation) -> Chart | None:
-    """On the second of two actions, or else on the likeliest. None if nothing pushes."""
-    offer = explained.offer
-    position = 1 if len(study.actions) == 2 else int(np.argmax(list(offer.probabilities.values())))
+    """None if nothing pushes."""
+    offer, position = explained.offer, _focus(study, explained)
     ranked = sorted(explained.curves, key=lambda one: -abs(one.push[position]))
     rows = [
         Estimate(
@@ -121,8 +125,14 @@ def pushes(study: Study, explained: Explanation) -> Chart | None:
         for one in ranked[:MOST_VARIABLES]
         if abs(one.push[position]) >= LEAST_PUSH
     ]
-    axis = Axis(f"Percentage points toward {study.actions[position]}")
+    axis = Axis(f"Percentage points toward “{study.actions[position]}”")
     return bar_chart("What pushed most", rows, axis) if rows else None
+
+
+def _focus(study: Study, explained: Explanation) -> int:
+    """The action to speak of: the second of two, or else the likeliest."""
+    chances = list(explained.offer.probabilities.values())
+    return 1 if len(study.actions) == 2 else int(np.argmax(chances))
 
 
 def _chance_of_treatment(study: Study, decision: LoggedDecision) -> float | None:

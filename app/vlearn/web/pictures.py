@@ -22,9 +22,10 @@ from vlearn.charts import (
     line_chart,
 )
 from vlearn.study import Study
+from vlearn.study.rules import DAY
 from vlearn.web import words
 
-MOST_ACTIONS = 8  # in one chart; more could not be told apart
+MOST_LINES, MOST_AREAS = 4, 8  # of actions in one chart; more could not be told apart
 
 
 def action_colour(action: str, study: Study) -> str:
@@ -32,20 +33,20 @@ def action_colour(action: str, study: Study) -> str:
     return colour(position - 1) if position else GREY
 
 
-def shown_actions(study: Study, shares: ArrayLike) -> list[tuple[int, str]]:
-    """The actions worth a line, given `shares` [points, actions]. Of two, the second says all."""
+def shown_actions(study: Study, shares: ArrayLike, most: int = MOST_LINES) -> list[tuple[int, str]]:
+    """Those that reach highest in `shares` [points, actions]. Of two, the second says it all."""
     if len(study.actions) == 2:
         return [(1, study.actions[1])]
     highest = np.nan_to_num(np.asarray(shares, dtype=float)).max(axis=0)
-    kept = np.argsort(-highest, kind="stable")[:MOST_ACTIONS].tolist()
+    kept = np.argsort(-highest, kind="stable")[:most].tolist()
     return [(position, study.actions[position]) for position in sorted(kept)]
 
 
-def chance_axis(study: Study, noun: str = "Probability") -> Axis:
-    if len(study.actions) == 2:
-        return Axis(f"{noun} of {study.actions[1]}", "percent", include=[0, 1])
-    some = f" (the {MOST_ACTIONS} likeliest actions)" * (len(study.actions) > MOST_ACTIONS)
-    return Axis(noun + some, "percent", include=[0])
+def chance_axis(study: Study, shown: Sequence[tuple[int, str]], noun: str = "Probability") -> Axis:
+    if len(shown) == 1:
+        return Axis(f"{noun} of “{shown[0][1]}”", "percent", include=[0, 1])
+    some = f" (the top {len(shown)} of {len(study.actions)} actions)"
+    return Axis(noun + some * (len(shown) < len(study.actions)), "percent", include=[0])
 
 
 def time_axis(study: Study, indexed: bool) -> Axis:
@@ -67,17 +68,23 @@ def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int | No
 
 
 def action_rates(study: Study, trend: Trend) -> Chart:
-    lines = [
-        Series(action, trend.time, trend.rates[:, position], colour=action_colour(action, study))
-        for position, action in shown_actions(study, trend.rates)
-    ]
-    across = time_axis(study, trend.indexed)
-    return line_chart("Actions over time", lines, across, chance_axis(study, "Share"))
+    """Stacked, where there are several to show."""
+    shown = shown_actions(study, trend.rates, MOST_AREAS)
+    series, low = [], np.zeros(len(trend.time))
+    for position, action in shown:
+        high, pen = low + trend.rates[:, position], action_colour(action, study)
+        if len(shown) == 1:
+            series.append(Series("", trend.time, high, colour=pen))
+        else:
+            series.append(Series(action, trend.time, high, low, high, "area", pen))
+        low = high
+    across, up = time_axis(study, trend.indexed), chance_axis(study, shown, "Share")
+    return line_chart("Actions over time", series, across, up)
 
 
 def enrolment(study: Study, joined: Floats, until: float) -> Chart:
     """`joined` is in order."""
-    times = np.linspace(joined[0], max(until, joined[-1]), 120)
+    times = np.linspace(min(joined[0], until - DAY), max(until, joined[-1]), 120)
     counts = np.searchsorted(joined, times, side="right")
     steps = Series("", np.repeat(times, 2), np.append(0, np.repeat(counts, 2)[:-1]))
     up = Axis("Patients enrolled", "whole", include=[0])
@@ -114,8 +121,8 @@ def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
         for _, action in shown
     ]
     name = words.label(first.variable, study, unit=True)
-    across = Axis(name, levels=levels)
-    return line_chart(f"Probability against {name}", lines, across, chance_axis(study), height=150)
+    across, up = Axis(name, levels=levels), chance_axis(study, shown)
+    return line_chart(f"Probability against {name}", lines, across, up, height=150)
 
 
 def _rivals(summary: Summary) -> list[tuple[str, Comparison]]:

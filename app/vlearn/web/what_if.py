@@ -66,7 +66,8 @@ def _page(
         explained = explain.explain(service, study.name, patient, state, seen)
     except InvalidInput as error:
         fault = _in_plain_words(trial, error) if typed or state else None
-    curves = explained.curves if explained else []
+    ranked = {one.variable: one for one in explained.curves} if explained else {}
+    wanted = [chosen] if chosen in ranked else list(ranked)[:CURVES]
     return show(
         request,
         "what_if.html",
@@ -75,7 +76,8 @@ def _page(
         explained=explained,
         fault=fault,
         chosen=chosen,
-        curves=[one for one in curves if one.variable == chosen] or curves[:CURVES],
+        # In the study's order, so that they keep their places as the state changes.
+        curves=[ranked[name] for name in study.variables if name in wanted],
         draw=patient_pictures,
     )
 

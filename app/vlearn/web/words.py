@@ -44,7 +44,7 @@ def moment(at: datetime | None, study: Study) -> str:
     if at is None:
         return "–"
     local = at.astimezone(ZoneInfo(study.timezone))
-    return f"{local.day} {local:%b %Y, %H:%M}"
+    return f"{local.day} {local:%b %Y, %H:%M}".replace(" ", "\N{NO-BREAK SPACE}", 2)
 
 
 def label(name: str, study: Study, unit: bool = False) -> str:
@@ -77,11 +77,11 @@ def verdict(summary: Summary, subject: str) -> Verdict:
         detail = "Its checks found a problem, so the figures below cannot be trusted."
         return Verdict("bad", f"{subject} cannot be judged from this data", detail)
     figures = estimate(gain, signed=True).replace("(", "(95% interval ")
-    detail = f"Its value differs from that of the care given so far by {figures}."
+    detail = f"Against the care given so far, its value is {figures}."
     if summary.improves:
         return Verdict("good", f"{subject} is expected to improve on the care given so far", detail)
     if gain.high < 0:
         headline = f"{subject} is expected to do worse than the care given so far"
         return Verdict("bad", headline, detail)
     headline = f"{subject} shows no clear gain yet"
-    return Verdict("plain", headline, f"{detail} That interval includes no difference.")
+    return Verdict("plain", headline, f"{detail} The true difference may be 0.")
