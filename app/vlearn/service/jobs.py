@@ -83,7 +83,11 @@ def _fit_and_store(service: Service, job: Job) -> bool:
         if seen.policy and seen.version:
             serving = Version(seen.policy, policies.personal(connection, seen.id, seen.version))
         ids = {patient.name: patient.id for patient in patients.everyone(connection, seen.id)}
-    candidate = refit(seen.study, log, serving)
+    try:
+        candidate = refit(seen.study, log, serving)
+    except Unavailable as error:
+        # It is the cluster and not the database, so the fit can end and say so.
+        raise VlearnError(str(error)) from error
     promotion, reason = _verdict(seen, candidate)
     # All is made ready first, because decisions wait while the version is written.
     personal = {
