@@ -1,0 +1,197 @@
+"""Each kind of trouble raises its alert, and a sound trial raises none."""
+
+import numpy as np
+import pytest
+
+from tests.harness.trials import SIMPLE, create, hour, refit, run_hours
+from vlearn.errors import InvalidInput
+from vlearn.messages import DecisionRequest, ObservationRequest
+from vlearn.service import alerts, fits, health, jobs, patients, studies, transfer
+from vlearn.service.access import COMMAND_LINE as ADMIN
+from vlearn.service.decide import Ask, decide
+from vlearn.service.worker import Worker
+from vlearn.storage import health as queries
+from vlearn.study import Study
+
+
+def raised(service):
+    return {(one.kind, one.subject): one for one in health.check(service, "simple").alerts}
+
+
+def send(service, names, number, request=DecisionRequest, **body):
+    asks = [
+        Ask(ADMIN, name, request(at=hour(number), **{"state": {"x": 1}} | body)) for name in names
+    ]
+    assert not any(isinstance(one, Exception) for one in decide(service, "simple", asks))
+
+
+def test_a_sound_trial_raises_nothing(service, clock):
+    clock.set(hour(30))
+    create(service)
+    assert raised(service) == {}
+    run_hours(service, range(14))
+    refit(service)
+    run_hours(service, range(14, 30))
+    found = health.check(service, "simple")
+    assert (found.alerts, found.patients, found.decisions) == ([], 8, 240)
+    assert (found.fits, found.version) == ({"succeeded": 1}, 1)
+    assert found.last_decision_at.isoformat() == hour(29)
+
+
+def test_silent_patients_are_those_who_should_be_heard_from(service, clock):
+    clock.set(hour(0))
+    create(service, utility="x")
+    send(service, ["quiet", "paused", "withdrawn", "excluded", "heard"], 0)
+    patients.enrol(service, ADMIN, "simple", "never")
+    for status in ("paused", "withdrawn"):
+        patients.set_status(service, ADMIN, "simple", status, status)
+    patients.set_excluded(service, ADMIN, "simple", "excluded", True)
+    pilot = {"patient": ["old"], "time": [hour(-9)], "x": [0], "action": [0], "probability": [0.5]}
+    transfer.import_file(service, ADMIN, "simple", pilot)
+    clock.set(hour(47))
+    send(service, ["heard"], 47)
+    assert raised(service) == {}
+    clock.set(hour(49))
+    assert raised(service)["silent_patients", None].patients == ["quiet", "never"]
+    studies.set_paused(service, ADMIN, "simple", True)
+    assert raised(service) == {}
+
+
+def test_outcomes_are_missing_once_their_time_is_up(service, clock):
+    clock.set(hour(10))
+    create(service, monitoring={"outcome_within": "3h"}, outcome={"optional": {}})
+    run_hours(service, range(7))
+    for number in (8, 9):
+        send(service, "abcdefgh", number)
+    assert raised(service) == {}
+    clock.set(hour(12))
+    [alert] = raised(service).values()
+    assert (alert.kind, alert.subject, alert.count) == ("missing_outcomes", "utility", 16)
+    assert alert.message.startswith("16 of 72 ")
+
+
+def test_refusals_are_counted_by_field_for_a_day_without_the_senders_text(service, clock):
+    create(service)
+    for field in ("state.x", "state.x", "state.made-up\0", None):
+        studies.count_refusal(service, "simple", field)
+    counts = {subject: alert.count for (_, subject), alert in raised(service).items()}
+    assert counts == {"state.x": 2, "state": 1, "request": 1}
+    clock.advance(hours=25)
+    assert raised(service) == {}
+
+
+def test_a_failed_fit_is_an_alert_until_the_next_one_ends(service, monkeypatch):
+    create(service)
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "refit", lambda *_: 1 / 0)
+        refit(service)
+    assert list(raised(service)) == [("failed_fit", None)]
+    refit(service)
+    assert raised(service) == {}
+
+
+@pytest.mark.parametrize("why", ["asked", "data", "schedule"])
+def test_a_fit_is_overdue_if_no_worker_takes_it(service, clock, why):
+    clock.set(hour(2))
+    learning = {"schedule": "0 3 * * *"} if why == "schedule" else {"first_fit_after": 2}
+    create(service, learning=learning)
+    run_hours(service, [0])
+    clock.set(hour(3))
+    if why == "asked":
+        fits.request(service, ADMIN, "simple")
+    elif why == "data":
+        run_hours(service, [1])
+    clock.advance(minutes=14)
+    assert raised(service) == {}
+    clock.advance(minutes=2)
+    if why == "data":
+        run_hours(service, [2])  # Decisions that go on coming do not hide it.
+    assert "16 min; check that a worker" in raised(service)["overdue_fit", None].message
+    fits.queue_due(service)
+    assert Worker(service).run_one()
+    assert raised(service) == {}
+
+
+def test_a_phone_that_logs_the_probability_of_treatment_is_found_out(service, clock):
+    clock.set(hour(0))
+    create(service, utility="x")
+    for action, count in (("none", 160), ("treat", 40)):
+        names = [f"{action}{number}" for number in range(count)]
+        send(service, names, 0, ObservationRequest, action=action, probability=0.2)
+    alert = raised(service)["action_rates", "observation"]
+    assert alert.message.startswith("'treat' was taken 40 times in 200 ")
+    assert "predict 136;" in alert.message
+
+
+def test_a_change_of_unit_is_drift_unless_it_is_expected(service, clock, monkeypatch):
+    monkeypatch.setattr(queries, "SAMPLE_PATIENTS", 20)
+    clock.set(hour(24 * 14))
+    create(service, utility="x")
+    for day in range(15):
+        send(
+            service,
+            map(str, range(30)),
+            24 * day,
+            state={"x": (150 + day) / (18 if day > 7 else 1)},
+        )
+    [alert] = raised(service).values()
+    assert (alert.kind, alert.subject, alert.count) == ("state_drift", "x", 20 * 7)
+    studies.amend(service, ADMIN, "simple", {"monitoring": {"may_drift": ["x"]}})
+    assert raised(service) == {}
+    with pytest.raises(InvalidInput, match="did you mean 'x'"):
+        studies.amend(service, ADMIN, "simple", {"monitoring": {"may_drift": ["X"]}})
+
+
+def recent(chance, action=0, x=0.0, patient=0, **changes):
+    """Rows a minute apart, with `chance` as the probability of treatment."""
+    rows = len(chance)
+    return alerts.Recent(
+        study=Study.parse(SIMPLE | changes),
+        patient=np.broadcast_to(patient, rows),
+        at=np.arange(rows) * 60_000_000,
+        source=["decision"] * rows,
+        action=np.broadcast_to(action, rows),
+        chances=np.column_stack([1 - chance, chance]),
+        learned=np.ones(rows, dtype=bool),
+        state={"x": np.broadcast_to(x, rows)},
+        outcome={},
+    )
+
+
+def test_only_an_action_that_is_nearly_always_at_the_floor_is_stuck():
+    def stuck(*chances, **changes):
+        rows = recent(np.resize(chances, 200), **changes)
+        return [(one.subject, one.count) for one in alerts.stuck_at_floor(rows)]
+
+    assert stuck(0.05, 0.06) == [("treat", 200)]
+    assert stuck(0.95, 0.0) == [("none", 100)]
+    assert stuck(0.05, 0.95) == stuck(0.0) == stuck(0.1) == []
+    assert stuck(0.5, randomization={"floor": 0.5}) == []
+
+
+def test_honest_draws_pass_and_a_biased_one_does_not():
+    rng = np.random.default_rng(0)
+
+    def alarms(rows, bias):
+        chance = rng.uniform(0.05, 0.9, rows)
+        taken = (rng.random(rows) < chance + bias).astype(int)
+        return len(list(alerts.action_rates(recent(chance, taken))))
+
+    assert sum(alarms(rows, 0) for rows in (1, 5, 50, 500) for _ in range(50)) == 0
+    assert alarms(5000, 0.05) == alarms(500, -0.2) == 1
+
+
+def test_drift_is_a_change_in_the_same_patients_states():
+    before, after = np.random.default_rng(0).normal(size=(2, 500))
+
+    def drifts(after, before=before, **more):
+        rows = recent(np.full(1000, 0.5), x=np.concatenate([before, after]), **more)
+        return bool(list(alerts.state_drift(rows)))
+
+    assert [drifts(after + shift) for shift in (0, 0.5, 1.5)] == [False, False, True]
+    assert drifts(after * 0), "a sensor that is stuck"
+    assert drifts(after * np.nan), "a sensor that is dead"
+    assert not drifts(after + 9, patient=np.repeat([0, 1], 500)), "a new patient"
+    levels = {"state": {"x": {"levels": ["home", "work"]}}}
+    assert not drifts(after > 0, before > 0, **levels)
+    assert drifts(after > 2, before > 0, **levels)
