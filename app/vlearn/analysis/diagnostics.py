@@ -17,8 +17,9 @@ from vlearn.analysis.summary import Diagnostic
 from vlearn.analysis.valuing import Valued, Valuer
 from vlearn.learning.intervals import amplification, effective_size, extrapolation
 
-# In the built-in worlds, intervals held below this, and began to miss above it.
-MOST_EXTRAPOLATION = 0.2
+# In the built-in worlds, intervals were biased above the first. Smoothing at a single given
+# state takes negative weights of about 0.3 even in the midst of the data.
+MOST_EXTRAPOLATION, MOST_AT_GIVEN_STATES = 0.2, 0.5
 
 WEAK_SIGNAL = note(
     "weak_signal",
@@ -89,6 +90,7 @@ def of_constants(valuer: Valuer, constants: Sequence[Valued | None]) -> Iterator
 
 def _conditioning(valuer: Valuer, valued: Valued, name: str) -> Iterator[Diagnostic]:
     terms, found = valuer.sample.transitions, valued.influence
+    given = not isinstance(valuer.sample.study.evaluation.reference, str)
     # A value lies between the worst and the best utility, had at every step or up to an exit.
     bounds = np.where(terms.terminal, 1.0, 1 / (1 - valuer.equation.discount)) * terms.utility
     slack = 0.1 * np.ptp(bounds) + 1e-6 * np.abs(bounds).max() + 1e-6 * found.scale
@@ -107,10 +109,10 @@ def _conditioning(valuer: Valuer, valued: Valued, name: str) -> Iterator[Diagnos
             f"{times:.0f} times. The reference states, or those that the policy leads to, are "
             "rare in the log, so the value is an extrapolation.",
         )
-    elif (share := extrapolation(found)) > MOST_EXTRAPOLATION:
+    elif (share := extrapolation(found)) > (MOST_AT_GIVEN_STATES if given else MOST_EXTRAPOLATION):
         yield warning(
             "extrapolation",
             f"The states that {name} starts in or leads to are rare in the log. Its value is "
             f"extrapolated from other states (negative weights add up to {share:.0%}), and may be "
-            "off by more than its interval says. A policy nearer the logged one is safer to value.",
+            "off by more than its interval says.",
         )

@@ -97,7 +97,9 @@ def _equation(sample: Sample) -> Equation:
     plain = not (study.discount or sample.behaviour or settings.subgroup)
     linear = plain and settings.reference == "all"
     basis = make_basis("linear", terms) if linear else valuing_basis(terms)
-    return Equation(terms, basis, study.discount, PENALTY)
+    # A state that changes slowly enters the equation at 1 - γ, and must not drown in the penalty.
+    penalty = PENALTY * min(10 * (1 - study.discount), 1) ** 2
+    return Equation(terms, basis, study.discount, penalty)
 
 
 def constant(sample: Sample, action: int | Ints) -> Floats:
