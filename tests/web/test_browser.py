@@ -1,0 +1,96 @@
+"""The pages in real Chromium, against a real `vlearn serve`."""
+
+import re
+import shutil
+from contextlib import closing
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.harness.server import ADMIN
+from tests.web.visits import SCRIPT, begin
+from vlearn.service.context import Service
+
+NAMES = ("chromium", "chromium-browser", "google-chrome")
+CHROMIUM = next(filter(None, map(shutil.which, NAMES)), None)
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="no chromium on PATH; .ci/run installs it")
+
+
+@pytest.fixture
+def page(sqlite_server):
+    """Fails the test on a console error, a dialog, or a request to another host."""
+    faults, requests = [], []
+    expect.set_options(timeout=90_000)
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
+        page.set_default_timeout(90_000)
+        page.on("console", lambda one: one.type in ("error", "warning") and faults.append(one.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
+        yield page
+    assert not faults
+    assert all(url.startswith(f"{sqlite_server.url}/") for url in requests)
+    assert not any(ADMIN in url or "state." in url for url in requests)
+
+
+def press(page, name):
+    """Reach a link or a button by Tab alone, and press Enter."""
+    page.wait_for_load_state()
+    for _ in range(60):
+        page.keyboard.press("Tab")
+        if page.evaluate("document.activeElement.textContent") == name:
+            with page.expect_navigation():
+                page.keyboard.press("Enter")
+            return
+    pytest.fail(f"the keyboard does not reach {name!r}")
+
+
+def test_sign_in_ask_refit_and_roll_back_by_keyboard(page, sqlite_server):
+    with closing(Service(sqlite_server.database_url)) as service:
+        begin(service, "browser")
+    route = "/v1/studies/browser"
+    sqlite_server.refit(route)
+    sqlite_server.http.post(f"{route}/policies/1/activate").raise_for_status()
+
+    page.goto(f"{sqlite_server.url}/studies/browser")
+    page.get_by_label("Your token").fill(ADMIN)
+    press(page, "Sign in")
+    expect(page.get_by_role("heading", name="expected to improve")).to_be_visible()
+    assert page.evaluate("document.cookie") == ""
+
+    press(page, "What if")
+    x, options = page.get_by_label("x (<b>units)", exact=True), page.locator(".options li")
+    x.fill("1.5")
+    expect(options).to_have_text([re.compile(r"treat\s+[6-9]\d%"), re.compile("none")])
+    x.fill("-1.5")
+    expect(options).to_have_text([re.compile(r"none\s+[6-9]\d%"), re.compile("treat")])
+    x.fill("-3")
+    expect(options.last).to_contain_text("only when x > -2")
+    expect(x).to_be_focused()
+
+    press(page, "Patients")
+    press(page, SCRIPT)
+    expect(page.locator("h1")).to_contain_text(SCRIPT)
+
+    press(page, "Admin")
+    press(page, "Refit now")
+    expect(page.locator("#fits li").first).to_contain_text(re.compile(r"Done\s+Version 2"))
+    press(page, "Version 2")
+    press(page, "Approve version 2")
+    assert sqlite_server.http.get(route).json()["version"] == 2
+    press(page, "Version 1")
+    press(page, "Roll back to version 1")
+    expect(page.locator("#serving")).to_contain_text("In use: version 1. The study was rolled back")
+    assert sqlite_server.http.get(route).json()["version"] == 1
+
+    page.set_viewport_size({"width": 360, "height": 640})
+    for path in ("", "/patients", "/patients/e", "/what-if", "/policies/2", "/admin"):
+        page.goto(f"{sqlite_server.url}/studies/browser{path}")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+
+    # The link that `vlearn demo` prints.
+    press(page, "Sign out")
+    page.goto(f"{sqlite_server.url}/sign-in#token={ADMIN}")
+    expect(page.get_by_role("button", name="Sign out")).to_be_visible()
+    assert ADMIN not in page.url + sqlite_server.log.read_text()

@@ -1,0 +1,98 @@
+"""A study with awkward names, and a visitor to its pages in this process."""
+
+import asyncio
+import re
+from html.parser import HTMLParser
+
+import httpx
+
+from tests.harness.trials import SIMPLE, create, refit, run_hours
+from vlearn.api.app import create_app
+from vlearn.service import versions
+from vlearn.service.access import COMMAND_LINE
+from vlearn.storage.studies import restamp
+from vlearn.web.site import with_pages
+
+SCRIPT = "<script>alert(\"x\")</script> & 'more'"
+PATIENTS = (SCRIPT, "a/b?c#d%", "..", "Zoë", *"efghijkl")
+STUDY = SIMPLE | {
+    "state": {
+        "x": {"unit": "<b>units", "min": -9, "max": 9},
+        "place": {"levels": [SCRIPT, "two  spaces"], "missing": SCRIPT},
+    },
+    "rules": {"treat": {"when": "x > -2"}},
+    "learning": {"automatic": False, "promote": "manual"},
+}
+
+
+def begin(service, name):
+    """A study with enough data for a fit. Treatment helps where x is positive."""
+    create(service, **STUDY | {"name": name})
+    with service.writing(name) as (connection, trial):
+        restamp(connection, trial.id, secret=b"so that each run draws the same actions")
+    run_hours(service, range(20), PATIENTS, name)
+
+
+def populate(service):
+    """The study `simple`, in which version 1 serves."""
+    begin(service, "simple")
+    versions.activate(service, COMMAND_LINE, "simple", refit(service).version)
+    run_hours(service, range(20, 24), PATIENTS)
+
+
+class Visitor:
+    """Keeps cookies as a browser does, and follows no redirect."""
+
+    def __init__(self, service, token=None, address="http://pages.test"):
+        self.app, self.address = with_pages(create_app(service)), address
+        self.cookies = httpx.Cookies()
+        if token:
+            self.cookies.set("vlearn", token)
+
+    def request(self, method, path, **options):
+        async def send():
+            transport = httpx.ASGITransport(self.app)
+            async with httpx.AsyncClient(
+                transport=transport, base_url=self.address, cookies=self.cookies
+            ) as client:
+                reply = await client.request(method, path, **options)
+                self.cookies = client.cookies
+                return reply
+
+        return asyncio.run(send())
+
+    def get(self, path):
+        return self.request("GET", path)
+
+    def proof(self, study="simple"):
+        page = self.get(f"/studies/{study}/what-if").text
+        return re.search(r'name="proof" value="(\w+)"', page)[1]
+
+    def submit(self, path, files=None, **fields):
+        data = {"proof": self.proof(path.split("/")[2]), **fields}
+        return self.request("POST", path, data=data, files=files)
+
+    def read(self, path):
+        reply = self.get(path)
+        assert reply.status_code == 200, path
+        return Document(reply.text)
+
+
+class Document(HTMLParser):
+    """A page's `text`, and its `elements` as (tag, attributes)."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.elements, self._parts = [], []
+        self.feed(html)
+        self.text = " ".join("".join(self._parts).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.elements.append((tag, dict(attributes)))
+        self._parts.append(" " * (tag not in ("a", "strong")))
+
+    def handle_data(self, data):
+        self._parts.append(data)
+
+    def all(self, tag):
+        return [attributes for name, attributes in self.elements if name == tag]
