@@ -184,7 +184,8 @@ def mask(flags: pl.Series) -> Bools:
 def spelling(label: str) -> str:
     """A label without its case, its extra spaces, or the zeros after a whole number."""
     label = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
-    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", label)
+    # SPSS writes 0 as .00.
+    return re.sub(r"^(-?\d*)[.,]0{1,2}$", lambda whole: whole[1] or "0", label)
 
 
 def _meanings(levels: Sequence[str], counted: bool) -> dict[str, float]:

@@ -33,7 +33,7 @@ def find_encoding(path: Path, declared: str | None) -> tuple[str, list[str]]:
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         line, broken_at, has_utf8 = 1, None, False
         while block := file.read(1 << 20):
-            if not (text := decoder.decode(block)).isascii():
+            if not (text := decoder.decode(block, final=not file.peek(1))).isascii():
                 has_utf8 = has_utf8 or bool(re.search("[^\0-\x7f\udc80-\udcff]", text))
                 if not broken_at and (broken := re.search("[\udc80-\udcff]", text)):
                     broken_at = line + text.count("\n", 0, broken.start())
@@ -53,7 +53,7 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
             for line in file:
                 yield line.lstrip("\ufeff\x1a")
     except UnicodeError:
-        raise _undecodable(f"the file is not text in UTF-8 or {encoding}") from None
+        raise _undecodable(f"the file is not text in {encoding}") from None
 
 
 def _undecodable(cause: str) -> InvalidInput:
