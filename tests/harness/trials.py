@@ -10,6 +10,7 @@ from vlearn.service.access import COMMAND_LINE
 from vlearn.service.decide import Ask, decide
 from vlearn.service.outcomes import Report, record
 from vlearn.service.worker import Worker
+from vlearn.storage.studies import restamp
 from vlearn.study import Study
 
 START = datetime(2026, 3, 2, tzinfo=UTC)
@@ -30,7 +31,14 @@ def hour(number):
 def create(service, **changes):
     study = Study.parse(SIMPLE | changes)
     studies.create(service, COMMAND_LINE, study)
+    seed_draws(service, study.name)
     return study
+
+
+def seed_draws(service, study):
+    """Replace a new study's random secret, so that a test draws the same actions each time."""
+    with service.writing(study) as (connection, trial):
+        restamp(connection, trial.id, secret=bytes(32))
 
 
 def run_hours(service, hours, patients=tuple("abcdefgh"), study="simple", sign=1):

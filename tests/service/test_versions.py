@@ -1,0 +1,128 @@
+"""Fits, their promotion, rollbacks and amendments."""
+
+import pytest
+
+from tests.harness.trials import SIMPLE, create, refit, run_hours
+from vlearn.errors import InvalidInput, NotFound
+from vlearn.service import fits, jobs, patients, studies, versions
+from vlearn.service.access import COMMAND_LINE
+from vlearn.service.offers import offer
+from vlearn.service.worker import Worker
+from vlearn.storage.paging import Window
+
+
+def treat(service, patient=None, x=1.0):
+    return offer(service, "simple", patient, {"x": x}).probabilities["treat"]
+
+
+def promotions(service):
+    return [one.promotion for one in versions.listing(service, "simple", Window()).items]
+
+
+def trail(service):
+    return [event.kind for event in studies.events(service, "simple", Window()).items]
+
+
+def test_a_fit_serves_what_the_data_support(service):
+    create(service)
+    assert refit(service).status == "skipped"
+    assert treat(service) == 0.5
+    run_hours(service, range(14))
+    fit = refit(service)
+    assert (fit.status, fit.version, fit.promotion) == ("succeeded", 1, "active")
+    assert treat(service, x=-1.0) < 0.25 and treat(service, x=1.0) > 0.75
+
+
+def test_manual_promotion_waits_for_an_admin(service):
+    create(service, learning={"automatic": False, "promote": "manual"})
+    run_hours(service, range(14))
+    assert refit(service).promotion == "pending"
+    assert treat(service) == 0.5
+    with pytest.raises(NotFound, match="version 2"):
+        versions.activate(service, COMMAND_LINE, "simple", 2)
+    versions.activate(service, COMMAND_LINE, "simple", 1)
+    assert treat(service) > 0.75
+    assert trail(service) == ["study created", "fit requested", "policy activated"]
+
+
+def test_a_rollback_restores_all_of_a_version_and_no_fit_undoes_it(service):
+    create(service)
+    run_hours(service, range(14))
+    refit(service)
+    first = offer(service, "simple", "a", {"x": 0.3})
+    run_hours(service, range(14, 21))
+    refit(service)
+    assert (first.epsilon, patients.status(service, "simple", "a").epsilon) == (0.5, 0.25)
+
+    assert versions.activate(service, COMMAND_LINE, "simple", 1).held
+    run_hours(service, range(21, 28))
+    assert "rollback" in refit(service).reason
+    assert offer(service, "simple", "a", {"x": 0.3}) == first
+    assert promotions(service) == ["active", "retired", "pending"]
+    assert "policy rolled back" in trail(service)
+
+    assert not versions.activate(service, COMMAND_LINE, "simple", 3).held
+    assert refit(service).promotion == "active"
+    versions.activate(service, COMMAND_LINE, "simple", 0)
+    assert treat(service, "a") == 0.5
+
+
+def test_refitting_again_and_again_does_not_move_epsilon(service):
+    create(service)
+    run_hours(service, range(14))
+    assert [refit(service).promotion for _ in range(3)] == ["active"] * 3
+    assert patients.status(service, "simple", "a").epsilon == 0.5
+
+
+def test_the_scheduler_counts_new_decisions_per_patient(service):
+    create(service, learning={"first_fit_after": 12, "refit_every": 3})
+    ran = []
+    for hour in range(16):
+        run_hours(service, [hour])
+        fits.queue_due(service)
+        fits.queue_due(service)
+        while Worker(service).run_one():
+            ran.append(hour + 1)
+    assert ran == [12, 15]
+
+
+def test_a_fit_that_breaks_is_on_record_and_the_last_policy_serves(service, monkeypatch):
+    create(service)
+    run_hours(service, range(14))
+    refit(service)
+    before = treat(service)
+    monkeypatch.setattr(jobs, "refit", lambda *_: 1 / 0)
+    fit = refit(service)
+    assert (fit.status, fit.version) == ("failed", None)
+    assert "ZeroDivisionError" in fit.reason
+    assert treat(service) == before
+
+
+def test_amended_rules_and_floor_hold_at_once(service):
+    create(service)
+    run_hours(service, range(14))
+    refit(service)
+    changes = {"randomization": {"floor": 0.4}, "rules": {"treat": {"when": "x < 5"}}}
+    for _ in range(2):
+        assert studies.amend(service, COMMAND_LINE, "simple", changes).revision == 2
+    assert 0.55 < treat(service, "a", x=2.0) <= 0.6
+    assert treat(service, "a", x=5.0) == 0
+    assert trail(service).count("study amended") == 1
+    assert studies.amend(service, COMMAND_LINE, "simple", {"rules": None}).revision == 3
+    assert treat(service, "a", x=5.0) > 0.5
+
+
+def test_an_amendment_cannot_change_what_stored_rows_mean(service):
+    create(service)
+    for field, change in [
+        ("actions", {"actions": ["treat", "none"]}),
+        ("state", {"state": {"y": {}}}),
+        ("state", {"state": {"x": {"lags": 1}}}),
+        ("timezone", {"timezone": "Asia/Tokyo"}),
+        ("name", SIMPLE | {"name": "other"}),
+        ("randomization.floor", {"randomization": {"floor": 0}}),
+    ]:
+        with pytest.raises(InvalidInput) as refusal:
+            studies.amend(service, COMMAND_LINE, "simple", change)
+        assert refusal.value.field == field
+    assert studies.status(service, "simple").revision == 1
