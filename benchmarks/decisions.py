@@ -100,7 +100,9 @@ def set_up(stack, folder, databases, patients, decisions_each):
 def report(results):
     medians = {name: [*map(median, zip(*runs, strict=True))] for name, runs in results.items()}
     fastest = max((name for name in medians if name.startswith("bare")), key=medians.get)
-    print("| Case | Decisions/s | p99, ms | Compared with | Throughput | p99 |\n" + "|---" * 6 + "|")
+    print(
+        "| Case | Decisions/s | p99, ms | Compared with | Throughput | p99 |\n" + "|---" * 6 + "|"
+    )
     for name, (rate, p99) in medians.items():
         other = name.removesuffix(", during a fit")
         if other == name:

@@ -1,7 +1,7 @@
 """Group commit: requests that arrive during one transaction share the next."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Generic, TypeVar
 
 from vlearn.errors import VlearnError
@@ -9,10 +9,11 @@ from vlearn.errors import VlearnError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 LARGEST = 256
+QUIET_TURNS = 4  # of the event loop: enough for a request to get from its socket to the queue
 
 
 class Batcher(Generic[Item, Result]):
-    """Runs `work(study, items)` in a thread, one batch of a study at a time, with no delay."""
+    """Runs `work(study, items)` in a thread, one batch of a study at a time, with no timer."""
 
     def __init__(self, work: Callable[[str, list[Item]], Sequence[Result | VlearnError]]) -> None:
         self._work = work
@@ -30,6 +31,7 @@ class Batcher(Generic[Item, Result]):
     async def _drain(self, study: str) -> None:
         queue = self._queues[study]
         while queue:
+            await _gather(queue)
             batch, queue[:] = queue[:LARGEST], queue[LARGEST:]
             results = await asyncio.to_thread(self._run, study, [item for item, _ in batch])
             for (_, answer), result in zip(batch, results, strict=True):
@@ -49,3 +51,11 @@ class Batcher(Generic[Item, Result]):
                 return [error] * len(items)
         # A fault that one request sets off must not fail those that it was batched with.
         return [result for item in items for result in self._run(study, [item])]
+
+
+async def _gather(queue: Sized) -> None:
+    """Let requests that have reached this process join, since much of a batch's cost is fixed."""
+    quiet = 0
+    while quiet < QUIET_TURNS and (before := len(queue)) < LARGEST:
+        await asyncio.sleep(0)
+        quiet = quiet + 1 if len(queue) == before else 0

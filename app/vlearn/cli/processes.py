@@ -1,5 +1,6 @@
 """The processes of a running service: those that answer requests, and the one that fits."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -64,7 +65,9 @@ def application() -> FastAPI:
     log_format.configure(os.environ["VLEARN_LOG_LEVEL"])
     threadpool_limits(1)
     _end_with_parent()
-    return with_pages(create_app(Service()))
+    app = with_pages(create_app(Service()))
+    gc.freeze()  # A full collection would otherwise walk every library while requests wait.
+    return app
 
 
 def work(log_level: str) -> None:

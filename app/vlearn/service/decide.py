@@ -95,13 +95,13 @@ def _decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> 
         except VlearnError as error:
             answers[ask] = error
 
-    keys = [(entry.patient.id, entry.key) for entry in entries if entry.patient]
+    keys = {entry.patient.id: entry.key for entry in entries if entry.patient}
     stored = decisions.with_keys(connection, keys)
     fresh: list[tuple[_Entry, Moment]] = []
     for entry in entries:
         try:
             # A retry is answered first: the study or the patient may have changed since.
-            if earlier := entry.patient and stored.get((entry.patient.id, entry.key)):
+            if earlier := entry.patient and stored.get(entry.patient.id):
                 answers[entry.ask] = _repeat(study, entry, earlier)
             else:
                 fresh.append((entry, _admit(study, entry)))
@@ -173,6 +173,8 @@ def _make_row(
         "study_id": trial.id,
         "key": entry.key,
         "at": entry.at,
+        "indexed": False,
+        "imported": False,
         "fingerprint": entry.fingerprint,
         "state": dump({name: value for name, value in reported if value is not None}),
         "inputs": dump(to_values(study.variables, situation.inputs, position)),

@@ -1,43 +1,66 @@
 """Decisions and their outcomes. A decision is added once and never changed."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, TextClause, bindparam, insert, select, text, update
+from sqlalchemy import Connection, insert, select, update
 
 from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.prepared import Prepared
 from vlearn.storage.schema import decisions, outcomes, replaced_outcomes
 from vlearn.storage.values import dump, now
 
-_ADD = insert(decisions)
-_BY_KEY = select(decisions).where(
-    decisions.c.patient_id.in_(bindparam("patients")), decisions.c.key.in_(bindparam("keys"))
-)
 WITH_OUTCOME = select(decisions, outcomes.c.outcome, outcomes.c.delivered).outerjoin(outcomes)
-_ONE = WITH_OUTCOME.where(
-    decisions.c.patient_id == bindparam("patient"), decisions.c.key == bindparam("key")
+_COLUMNS = [column.name for column in decisions.c if not column.primary_key]
+_ADD = Prepared(
+    f"""INSERT INTO decisions ("{'", "'.join(_COLUMNS)}") VALUES (:{", :".join(_COLUMNS)})"""
 )
+# One query serves a whole batch. CROSS JOIN makes SQLite look up each patient by the index.
+_BY_KEY = Prepared("""
+    SELECT d.* FROM json_each(:keys) AS wanted CROSS JOIN decisions d
+    WHERE patient_id = CAST(wanted.key AS BIGINT) AND d.key = wanted.value
+""")
+_AROUND = Prepared("""
+    WITH wanted AS MATERIALIZED (
+        SELECT patient, moment, COALESCE((
+            SELECT at FROM decisions WHERE patient_id = patient AND at <= moment
+            ORDER BY at DESC LIMIT 1 OFFSET :depth
+        ), -9000000000000000000) AS since
+        FROM (
+            SELECT CAST(key AS BIGINT) AS patient, CAST(value AS BIGINT) AS moment
+            FROM json_each(:moments)
+        ) AS given
+    )
+    SELECT patient, at, d."indexed", action, inputs FROM wanted CROSS JOIN decisions d
+    WHERE patient_id = patient AND at BETWEEN since AND moment
+    UNION ALL
+    SELECT patient, at, FALSE, action, NULL FROM wanted CROSS JOIN decisions d
+    WHERE patient_id = patient AND action > 0 AND at BETWEEN moment - :reach AND moment + :reach
+        AND at NOT BETWEEN since AND moment
+""")
+_OUTCOME = Prepared("""
+    SELECT id, outcome, delivered FROM decisions LEFT JOIN outcomes ON decision_id = id
+    WHERE patient_id = :patient AND key = :key
+""")
+_ADD_OUTCOME = Prepared("""
+    INSERT INTO outcomes (decision_id, outcome, delivered, received_at)
+    VALUES (:decision_id, :outcome, :delivered, :received_at)
+""")
 
 
 def add(connection: Connection, rows: Sequence[Mapping[str, Any]]) -> None:
-    connection.execute(_ADD, rows)
+    """Store rows that have a value for every column but `id`."""
+    _ADD.run_for_each(connection, rows)
 
 
-def with_keys(
-    connection: Connection, wanted: Collection[tuple[int, str]]
-) -> dict[tuple[int, str], Record]:
-    """The decisions that exist among some (patient id, key) pairs, and perhaps a few more."""
-    if not wanted:
-        return {}
-    # Two plain lists use the index on either database; a list of pairs does not on SQLite.
-    patients, keys = (list(set(column)) for column in zip(*wanted, strict=True))
-    rows = connection.execute(_BY_KEY, {"patients": patients, "keys": keys}).all()
-    return {(row.patient_id, row.key): row for row in rows}
+def with_keys(connection: Connection, keys: Mapping[int, str]) -> dict[int, Record]:
+    """By patient id, the decision that has the key given for that patient, if there is one."""
+    return {row.patient_id: row for row in _BY_KEY.rows(connection, keys=dump(keys))}
 
 
 def find(connection: Connection, patient_id: int, key: str) -> Record | None:
-    return connection.execute(_ONE, {"patient": patient_id, "key": key}).first()
+    """A decision's `id`, with its `outcome` and `delivered`."""
+    return next(iter(_OUTCOME.rows(connection, patient=patient_id, key=key)), None)
 
 
 def listing(
@@ -57,33 +80,7 @@ def around(
     """
     if not moments:
         return []
-    wanted = {"moments": dump(moments), "depth": depth, "reach": reach}
-    return connection.execute(_around(connection.dialect.name), wanted).all()
-
-
-@cache
-def _around(dialect: str) -> TextClause:
-    # One query serves a whole batch. CROSS JOIN makes SQLite look up each patient by the index.
-    pairs = "json_each(:moments)"
-    if dialect == "postgresql":
-        pairs = "json_each_text(CAST(:moments AS json))"
-    return text(f"""
-        WITH wanted AS MATERIALIZED (
-            SELECT patient, moment, COALESCE((
-                SELECT at FROM decisions WHERE patient_id = patient AND at <= moment
-                ORDER BY at DESC LIMIT 1 OFFSET :depth
-            ), -9000000000000000000) AS since
-            FROM (
-                SELECT CAST(key AS BIGINT) AS patient, CAST(value AS BIGINT) AS moment FROM {pairs}
-            ) AS given
-        )
-        SELECT patient, at, d."indexed", action, inputs FROM wanted CROSS JOIN decisions d
-        WHERE patient_id = patient AND at BETWEEN since AND moment
-        UNION ALL
-        SELECT patient, at, FALSE, action, NULL FROM wanted CROSS JOIN decisions d
-        WHERE patient_id = patient AND action > 0 AND at BETWEEN moment - :reach AND moment + :reach
-            AND at NOT BETWEEN since AND moment
-    """)
+    return _AROUND.rows(connection, moments=dump(moments), depth=depth, reach=reach)
 
 
 def set_outcome(
@@ -92,7 +89,7 @@ def set_outcome(
     """Store a decision's outcome. One that it replaces stays on record."""
     values = {"outcome": outcome, "delivered": delivered, "received_at": now()}
     if decision.outcome is None:
-        connection.execute(insert(outcomes), values | {"decision_id": decision.id})
+        _ADD_OUTCOME.run_for_each(connection, [values | {"decision_id": decision.id}])
         return
     old = select(outcomes).filter_by(decision_id=decision.id)
     connection.execute(insert(replaced_outcomes).from_select(outcomes.c.keys(), old))

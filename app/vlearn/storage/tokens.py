@@ -5,19 +5,20 @@ from collections.abc import Collection, Sequence
 from sqlalchemy import Connection, bindparam, func, insert, or_, select, update
 
 from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.prepared import Prepared
 from vlearn.storage.schema import studies, tokens
 from vlearn.storage.values import now
 
-_LIVE = (
-    tokens.c.revoked_at.is_(None),
-    or_(tokens.c.expires_at.is_(None), tokens.c.expires_at > bindparam("now")),
-)
 _BY_DIGEST = (
     select(tokens, studies.c.name.label("study"))
     .outerjoin(studies)
-    .where(tokens.c.digest == bindparam("digest"), *_LIVE)
+    .where(tokens.c.digest == bindparam("digest"), tokens.c.revoked_at.is_(None))
+    .where(or_(tokens.c.expires_at.is_(None), tokens.c.expires_at > bindparam("now")))
 )
-_STILL_LIVE = select(tokens.c.digest).where(tokens.c.digest.in_(bindparam("digests")), *_LIVE)
+_STILL_LIVE = Prepared("""
+    SELECT digest FROM tokens
+    WHERE digest IN :digests AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > :now)
+""")
 
 
 def find_live(connection: Connection, digest: str) -> Record | None:
@@ -25,7 +26,7 @@ def find_live(connection: Connection, digest: str) -> Record | None:
 
 
 def still_live(connection: Connection, digests: Collection[str]) -> set[str]:
-    return set(connection.scalars(_STILL_LIVE, {"digests": list(digests), "now": now()}).all())
+    return {row.digest for row in _STILL_LIVE.rows(connection, digests=list(digests), now=now())}
 
 
 def listing(

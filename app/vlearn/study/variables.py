@@ -1,6 +1,7 @@
 """State and outcome variables: how they are declared, checked and turned into features."""
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
@@ -83,7 +84,7 @@ class Variable(Section):
             return float(self.levels.index(value))
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise InvalidInput(f"{field}: {value!r:.60} is not a number; send a number", field)
-        if not abs(value) <= np.finfo(float).max.item():
+        if not abs(value) <= sys.float_info.max:
             raise InvalidInput(f"{field}: is not finite; send a finite number", field)
         if self.min is not None and value < self.min:
             raise self._out_of_range(field, f"{value:g} is below the minimum {self.min:g}")
