@@ -33,7 +33,7 @@ class Axis:
 class Scale:
     low: float
     high: float
-    ticks: list[tuple[float, str]]
+    ticks: Sequence[tuple[float, str]]
 
     @classmethod
     def of(cls, axis: Axis, values: Iterable[float], *, widen: bool, most: int = 5) -> "Scale":

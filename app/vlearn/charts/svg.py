@@ -70,15 +70,12 @@ def tag(name: str, children: Iterable[str] = (), /, **attributes: object) -> Mar
     return Markup(f"<{name}{written}>{''.join(map(_clean, children))}</{name}>")
 
 
-def text(words: str, /, room: float | None = None, **attributes: object) -> Markup:
+def text(words: str, room: float | None = None, /, **attributes: object) -> Markup:
     """A label. One that is wider than `room` is cut short, and shows whole under the pointer."""
-    short = words if room is None else shorten(words, room)
-    return tag("text", [short] if short == words else [short, tag("title", [words])], **attributes)
-
-
-def shorten(words: str, room: float) -> str:
-    letters = int(room / LETTER)
-    return words if len(words) <= letters else words[: letters - 1] + "…"
+    if room is None or len(words) * LETTER <= room:
+        return tag("text", [words], **attributes)
+    short = words[: int(room / LETTER) - 1] + "…"
+    return tag("text", [short, tag("title", [words])], **attributes)
 
 
 def percent(share: float) -> str:

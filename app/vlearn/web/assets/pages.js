@@ -1,6 +1,9 @@
 // Every page works without this script. It saves reloading, and follows a sign-in link.
 "use strict";
 
+const live = [...document.querySelectorAll("[data-live]")];
+// A part is replaced only when the service has changed it, so that focus and open details stay.
+const served = new Map(live.map((part) => [part, part.innerHTML]));
 let latest = 0;
 
 // Ask for this page again, and take over the parts that are marked data-live.
@@ -11,9 +14,12 @@ async function refresh(address, options) {
   if (turn !== latest) return;
   if (reply.redirected) return location.reload(); // signed out meanwhile
   if (!reply.ok) throw new Error(reply.statusText);
-  for (const part of document.querySelectorAll("[data-live]")) {
+  for (const part of live) {
     const fresh = page.getElementById(part.id);
-    if (fresh.innerHTML !== part.innerHTML) part.replaceChildren(...fresh.childNodes);
+    if (fresh.innerHTML !== served.get(part)) {
+      served.set(part, fresh.innerHTML);
+      part.replaceChildren(...fresh.childNodes);
+    }
     part.toggleAttribute("data-busy", fresh.hasAttribute("data-busy"));
     part.classList.remove("stale");
   }
@@ -29,16 +35,18 @@ function answerAsTheyType(form) {
     document.getElementById("options").replaceChildren(notice);
     document.getElementById("options").classList.remove("stale");
     document.getElementById("why").replaceChildren();
+    served.clear();
   }
   function ask(delay) {
     latest++;
     clearTimeout(timer);
-    for (const part of document.querySelectorAll("[data-live]")) part.classList.add("stale");
+    for (const part of live) part.classList.add("stale");
     timer = setTimeout(() => {
       // The browser sends half a number as no number, which would be read as "left out".
       if ([...form.elements].some((one) => one.validity.badInput)) return;
       const body = new URLSearchParams(new FormData(form));
-      refresh(form.action, { method: "POST", body }).catch(fail);
+      const turn = latest + 1;
+      refresh(form.action, { method: "POST", body }).catch(() => turn === latest && fail());
     }, delay);
   }
   form.addEventListener("input", () => ask(250));
