@@ -62,13 +62,18 @@ def _locally(
     spent = 0.0
     for done, task in enumerate(tasks):
         left = len(tasks) - done
-        if min(processes, left) > 1 and spent > 0.5 and spent / done * left > WORTH_PROCESSES:
+        if min(processes, left) > 1 and _pays(spent, done, left):
             yield from _in_processes(work, tasks[done:], min(processes, left))
             return
         began = time.thread_time()
         outcome = work(task)
         spent += time.thread_time() - began
         yield outcome
+
+
+def _pays(spent: float, done: int, left: int) -> bool:
+    # The first tasks also import and warm up, so a moment must pass before the pace is known.
+    return spent > 0.5 and spent / done * left > WORTH_PROCESSES
 
 
 def _in_processes(

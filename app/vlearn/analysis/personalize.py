@@ -11,13 +11,14 @@ from vlearn.analysis.learn import make_equation
 from vlearn.analysis.policy import Personal, Policy
 from vlearn.analysis.promotion import is_intact
 from vlearn.analysis.sample import Sample
-from vlearn.arrays import Bools, Floats
+from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.bases import thinned
 from vlearn.learning.batches import Mapper, batches
 from vlearn.learning.own import Histories, own_policies
 from vlearn.learning.personal import PRIOR_ROWS, SHARPNESS, shrunk_policies
 
-COHORT_ROWS = 20_000  # idle patients make up this many rows, to show how far patients differ
+# A random part of a large study stands for its cohort, and is fitted whether it has news or not.
+COHORT_PATIENTS, COHORT_ROWS = 100, 20_000
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,8 @@ def personalize(
             kept = np.array([one.coefficients for one in idle.values()])
             coefficients[list(idle)] = _carried_over(kept, serving.policy, policy)
 
-    if study.learning.personal == "own":
-        fitted = _own(sample, policy, stale[terms.patient], mapper)
-    else:
-        rows = np.bincount(terms.patient, minlength=len(stale))
-        order = np.random.default_rng(0).permutation(len(stale))
-        stale[order[np.cumsum(rows[order]) <= COHORT_ROWS]] = True
-        fitted = _shrunk(sample, policy, stale[terms.patient], mapper)
-    for patient, beta in fitted.items():
+    fit = _own if study.learning.personal == "own" else _shrunk
+    for patient, beta in fit(sample, policy, stale[terms.patient], mapper).items():
         coefficients[patient] = beta
     return {
         log.patients[n]: Personal(
@@ -116,7 +111,8 @@ def _carried_over(kept: Floats, old: Policy, new: Policy) -> Floats:
 
 def _shrunk(sample: Sample, policy: Policy, rows: Bools, mapper: Mapper) -> dict[int, Floats]:
     study, terms = sample.study, sample.transitions
-    some = thinned(terms)
+    cohort = _cohort(terms.patient)
+    some, rows = thinned(terms[np.flatnonzero(cohort)]), rows | cohort
     # Only the differences between patients rest on this value, so steadiness matters most.
     steady = {"value_penalty": PRIOR_ROWS / len(some), "weight_matrix": "whitened"}
     settings = study.model_copy(update={"estimator": study.estimator.model_copy(update=steady)})
@@ -129,6 +125,14 @@ def _shrunk(sample: Sample, policy: Policy, rows: Bools, mapper: Mapper) -> dict
         1.0 if study.estimator.search == "ggq" else SHARPNESS,
         mapper,
     )
+
+
+def _cohort(patient: Ints) -> Bools:
+    """The rows of enough patients, drawn at random, to stand for them all."""
+    sizes = np.bincount(patient)
+    order = np.random.default_rng(0).permutation(np.flatnonzero(sizes))
+    count = max(COHORT_PATIENTS, np.count_nonzero(np.cumsum(sizes[order]) <= COHORT_ROWS))
+    return np.isin(patient, order[:count])
 
 
 def _own(sample: Sample, policy: Policy, rows: Bools, mapper: Mapper) -> dict[int, Floats]:

@@ -6,7 +6,7 @@ The patient's logits are the universal ones plus a multiple of xᵀE[uᵢ | thei
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.linalg import orth
@@ -57,8 +57,8 @@ def shrunk_policies(
 ) -> dict[int, Floats]:
     """β for each patient in `terms` who has had a choice of actions.
 
-    `equation` holds a sample of the whole cohort. `universal` and each result are
-    [p, actions - 1], on the design that `scaling` gives.
+    `equation` holds rows of a random part of the cohort, whose patients are in `terms` too.
+    `universal` and each result are [p, actions - 1], on the design that `scaling` gives.
     """
     weight = _balancing_weights(terms)
     if not weight.any() or not _balancing_weights(equation.transitions).any():
@@ -81,6 +81,8 @@ def shrunk_policies(
             for field in fields(Evidence)
         )
     )
+    patients = np.concatenate([one.patients for one in groups])
+    evidence = _centred(evidence, np.isin(patients, equation.transitions.patient))
     departures = posterior_means(evidence, differing_directions(evidence, terms.actions - 1))
 
     # Against a sharper universal policy, a departure must be as sharp to turn a decision.
@@ -88,7 +90,6 @@ def shrunk_policies(
     scale = np.clip(implied, sharpness, 10 * sharpness)
     coefficients = np.tile(universal, (len(departures), 1, 1))
     coefficients[:, columns] += scale * departures.reshape(len(departures), len(columns), -1)
-    patients = np.concatenate([one.patients for one in groups])
     return dict(zip(patients.tolist(), coefficients, strict=True))
 
 
@@ -147,6 +148,16 @@ def posterior_means(evidence: Evidence, directions: Floats) -> Floats:
         explained = 2 * (mean * score).sum(axis=(1, 2)) - (information * second).sum(axis=(1, 2))
         squares = evidence.squares - explained / evidence.weight
     return np.asarray(mean[..., 0] @ directions.T)
+
+
+def _centred(evidence: Evidence, cohort: Bools) -> Evidence:
+    """Take out what the cohort's patients share: an error in δ is no difference between them."""
+    information, score = (
+        evidence.information[cohort].sum(axis=0),
+        evidence.score[cohort].sum(axis=0),
+    )
+    shared = np.linalg.pinv(information, 1e-9, hermitian=True) @ score
+    return replace(evidence, score=evidence.score - evidence.information @ shared)
 
 
 def _net_of_baseline(x: Floats, residual: Floats, w: Floats) -> Floats:

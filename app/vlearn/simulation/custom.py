@@ -3,13 +3,14 @@
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput
@@ -56,7 +57,8 @@ class WorldFile:
             cause = f"has no class {self.name} with the methods start and step"
             raise InvalidInput(f"{self.path} {cause}; {suggest(self.name, worlds)}")
         with self.blamed():
-            return CheckedWorld(self, worlds[self.name]())
+            world = worlds[self.name]()
+        return CheckedWorld(self, world)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -75,7 +77,9 @@ class CheckedWorld:
 
     def __init__(self, file: WorldFile, world: Any) -> None:
         self.file, self.world = file, world
-        self.burn_in = int(getattr(world, "burn_in", 0))
+        self.burn_in = getattr(world, "burn_in", 0)
+        if not isinstance(self.burn_in, int) or self.burn_in < 0:
+            raise self._refuse("burn_in must be a whole number of decisions")
 
     def start(self, patients: int, rng: np.random.Generator) -> Columns:
         self.patients = patients
@@ -94,7 +98,7 @@ class CheckedWorld:
         if not isinstance(given, Mapping):
             raise self._refuse("a state must be a dict with one column for each variable")
         columns = dict(given)
-        available = np.asarray(columns.pop("available", np.ones(self.patients, dtype=bool)))
+        available = _array(columns.pop("available", np.ones(self.patients, dtype=bool)))
         if available.dtype != bool or available.shape != (self.patients,):
             raise self._refuse("available must be True or False for each patient")
         return {**self._read(columns, self.file.study.state, "state"), "available": available}
@@ -108,7 +112,7 @@ class CheckedWorld:
                 raise self._refuse(f"{table}.{name}: is not in the study; {cure}")
         columns = {}
         for name, variable in variables.items():
-            values = np.array(given.get(name), dtype=object if variable.levels else None)
+            values = _array(given.get(name), text=bool(variable.levels))
             if values.shape != (self.patients,):
                 cure = f"return one value for each of the {self.patients} patients"
                 raise self._refuse(f"{table}.{name}: is absent or of the wrong length; {cure}")
@@ -120,3 +124,10 @@ class CheckedWorld:
 
     def _refuse(self, message: str) -> InvalidInput:
         return InvalidInput(f"{self.file.path}:{self.file.name}: {message}")
+
+
+def _array(values: Any, text: bool = False) -> NDArray[Any]:
+    """A copy, which the world's next step cannot change. Ragged values are kept, to be refused."""
+    with suppress(ValueError):
+        return np.array(values, dtype=object if text else None)
+    return np.fromiter(values, dtype=object)

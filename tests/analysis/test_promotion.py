@@ -1,0 +1,98 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from vlearn.analysis.fit import learn_from, summarize
+from vlearn.analysis.promotion import judge, stamped
+from vlearn.analysis.refit import Version, is_due, refit
+from vlearn.analysis.sample import Sample
+from vlearn.analysis.summary import Diagnostic
+from vlearn.analysis.valuing import Valuer, cross_fitted
+from vlearn.simulation.rollout import collect
+from vlearn.simulation.worlds import WORLDS
+from vlearn.study import Log, Study
+
+TOY = WORLDS["toy"].study.amended({"learning": {"personalize": False}})
+LOG = collect(WORLDS["toy"](), 25, 36, np.random.default_rng(0))
+EARLY = LOG.take(LOG.time < 24)
+# So heavy a penalty keeps the policy at the starting probabilities.
+TIMID = TOY.amended({"estimator": {"search": "maximize", "policy_penalty": 1000}})
+
+
+@pytest.fixture(scope="module")
+def good():
+    return refit(TOY, EARLY, None).version
+
+
+def test_a_better_fit_is_promoted():
+    first = refit(TIMID, EARLY, None)
+    second = refit(TOY, LOG, first.version)
+    assert (first.promote, second.promote) == (True, True)
+    assert "not shown worse than the serving policy" in second.reason
+
+
+def test_a_worse_fit_is_kept_out_with_its_reason(good):
+    candidate = refit(TIMID, LOG, good)
+    assert not candidate.promote
+    assert "worse than the serving policy: its value differs by -" in candidate.reason
+
+
+def test_a_first_fit_must_not_be_worse_than_the_starting_probabilities():
+    upside_down = Sample.of(TOY, replace(LOG, outcome={"utility": -LOG.outcome["utility"]}))
+    valuer, harmful = Valuer(Sample.of(TOY, LOG)), cross_fitted(upside_down)
+    summary = summarize(valuer, learn_from(upside_down), harmful)
+    promote, reason = judge(valuer, harmful, summary, None)
+    assert not promote
+    assert reason.startswith("On held-out data it is worse than the starting probabilities")
+
+
+def test_a_failed_diagnostic_blocks_even_a_better_fit():
+    sample = Sample.of(TOY, LOG)
+    valuer, held_out = Valuer(sample), cross_fitted(sample)
+    error = Diagnostic(code="small_sample", severity="error", message="Too small.")
+    summary = summarize(valuer, learn_from(sample), held_out)
+    assert judge(valuer, held_out, summary, None)[0]
+    failed = summary.model_copy(update={"diagnostics": (error,)})
+    assert judge(valuer, held_out, failed, None) == (False, "Too small.")
+
+
+def test_a_policy_with_an_excluded_patients_trace_has_no_claim_to_stay(good):
+    assert refit(TIMID, LOG.take(LOG.patient != 3), good).promote
+
+
+def test_a_serving_policy_gains_nothing_from_having_seen_the_rows():
+    # Thirty useless states and a light penalty: in sample, the fit looks far better than it is.
+    rng, names = np.random.default_rng(0), [f"x{n}" for n in range(30)]
+    study = Study.parse(
+        {
+            "name": "noise",
+            "actions": ["none", "treat"],
+            "discount": 0,
+            "state": {name: {} for name in names},
+            "estimator": {"search": "maximize", "basis": "linear", "policy_penalty": 1e-3},
+            "learning": {"personalize": False},
+        }
+    )
+    log = Log.build(
+        study,
+        patients=[f"p{n}" for n in range(40)],
+        patient=np.arange(400) // 10,
+        time=np.arange(400) % 10,
+        state={name: rng.standard_normal(400) for name in names},
+        action=rng.integers(2, size=400),
+        probability=0.5,
+        outcome={"utility": rng.standard_normal(400)},
+    )
+    serving = stamped(learn_from(Sample.of(study, log)).policy, log)
+    again = refit(study, log, Version(serving, {}))
+    assert again.summary.serving.difference.high < 0
+    assert again.promote
+
+
+@pytest.mark.parametrize(
+    ("decisions", "patients", "first", "due"),
+    [(119, 10, True, False), (120, 10, True, True), (60, 10, False, True), (0, 0, False, False)],
+)
+def test_a_fit_is_due_by_decisions_for_each_patient(decisions, patients, first, due):
+    assert is_due(TOY, decisions, patients, first) == due
