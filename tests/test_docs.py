@@ -1,0 +1,60 @@
+"""The manual names all that the product has, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+from vlearn import Study
+from vlearn.api.app import ROUTERS
+from vlearn.study.settings import Rule
+from vlearn.study.variables import StateVariable
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+
+
+def keys(model):
+    for name, field in model.model_fields.items():
+        yield name
+        if isinstance(field.default, BaseModel):
+            yield from keys(type(field.default))
+
+
+def test_every_key_of_the_study_file_is_described():
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", MANUAL, re.DOTALL))
+    assert {*keys(Study), *keys(Rule), *keys(StateVariable)} <= set(re.findall(r"\w+", code))
+
+
+def test_the_listed_routes_are_the_real_ones():
+    real = {
+        f"{method} {route.path_format}".replace("/v1/studies/{study}", "S").replace(
+            "S/patients/{patient}", "P"
+        )
+        for router in ROUTERS
+        for route in router.routes
+        for method in route.methods
+    }
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"`((?:GET|POST|PUT|DELETE) \S+)`", text)) == real
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    text = page.read_text(encoding="utf-8")
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+            ]
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "examples").rglob("*.toml")), ids=lambda f: f.name)
+def test_each_example_study_survives_being_stored(file):
+    study = Study.load(file)
+    assert Study.model_validate_json(study.model_dump_json(exclude_none=True)) == study
