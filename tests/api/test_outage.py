@@ -1,0 +1,36 @@
+"""The database goes away under a running service, and comes back."""
+
+from contextlib import closing
+
+from tests.harness import trials
+from tests.harness.server import bearer
+from vlearn.service.context import Service
+
+
+def test_a_postgres_restart_gives_503_and_then_all_goes_on(postgres, postgres_server):
+    server, study = postgres_server, postgres_server.study(trials.SIMPLE)
+    with closing(Service(server.database_url)) as service:
+        trials.run_hours(service, range(14), study=study.rpartition("/")[2])
+    known, fresh = (bearer(server.token(study, "app")) for _ in range(2))
+
+    def decide(key, headers=known):
+        body = {"key": key, "state": {"x": 1}}
+        return server.http.post(f"{study}/patients/a/decisions", json=body, headers=headers)
+
+    first = decide("before")
+    postgres.stop()
+    try:
+        replies = [decide("during"), decide("during", fresh)]
+        replies += map(server.http.get, ["/readyz", "/metrics", study, f"{study}/export.csv"])
+        assert server.http.get("/healthz").status_code == 200
+    finally:
+        postgres.start()
+    assert {(one.status_code, one.headers["Retry-After"]) for one in replies} == {(503, "1")}
+    assert decide("during").status_code == 201
+    assert decide("before").content == first.content
+    assert server.refit(study)["status"] == "succeeded"
+
+    # With no request in between, the pool still holds the dead connections.
+    postgres.stop()
+    postgres.start()
+    assert decide("after").status_code == 201
