@@ -77,11 +77,11 @@ def verdict(summary: Summary, subject: str) -> Verdict:
         detail = "Its checks found a problem, so the figures below cannot be trusted."
         return Verdict("bad", f"{subject} cannot be judged from this data", detail)
     figures = estimate(gain, signed=True).replace("(", "(95% interval ")
-    detail = f"Against the care given so far, its value is {figures}."
+    detail = f"Its gain in value over the care given so far is {figures}."
     if summary.improves:
         return Verdict("good", f"{subject} is expected to improve on the care given so far", detail)
     if gain.high < 0:
         headline = f"{subject} is expected to do worse than the care given so far"
         return Verdict("bad", headline, detail)
     headline = f"{subject} shows no clear gain yet"
-    return Verdict("plain", headline, f"{detail} The true difference may be 0.")
+    return Verdict("plain", headline, f"{detail} The true gain may be 0.")
