@@ -86,9 +86,9 @@ def test_unequal_follow_up():
 def test_an_ill_conditioned_solve():
     """The state only ever rises, so the log does not show where it ends."""
     data = simple_log(6, 10)
-    data["x"] = 1.2 ** data["time"] + data["x"] / 1e4
+    data["x"] = 1.5 ** data["time"] + data["x"] / 1e4
     data["utility"] = data["x"]
-    value = vlearn.evaluate(simple_study(discount=0.97), data, "logged")
+    value = vlearn.evaluate(simple_study(discount=0.9), data, "logged")
     assert [one.severity for one in value.diagnostics if one.code == "ill_conditioned"] == ["error"]
 
 

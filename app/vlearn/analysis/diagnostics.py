@@ -73,18 +73,13 @@ def of_policy(valuer: Valuer, valued: Valued, name: str) -> Iterator[Diagnostic]
         )
 
 
-def of_constants(valuer: Valuer, constants: Sequence[Valued | None]) -> Iterator[Diagnostic]:
+def of_constants(doubtful: Sequence[str]) -> Iterator[Diagnostic]:
     """One note for all the constant policies, which a fit shows only for comparison."""
-    doubtful = [
-        action
-        for action, valued in zip(valuer.sample.study.actions, constants, strict=True)
-        if valued and any(of_policy(valuer, valued, action))
-    ]
     if doubtful:
         yield note(
             "doubtful_constant",
-            f"The data says little of always taking {listed(doubtful, 'or')}, so those values "
-            "are rough. Evaluate such a policy on its own to see why.",
+            f"The data says little of always taking {listed(doubtful, 'or')}, so the values shown "
+            "for that are rough. Evaluate such a policy on its own to see why.",
         )
 
 

@@ -68,13 +68,18 @@ def summarize(
             name=name, value=valuer.value(other), difference=valuer.value(ours, other)
         )
 
-    constants = [valuer.policy(constant(sample, action)) for action in range(len(study.actions))]
+    constants, doubtful = [], []
+    for position, action in enumerate(study.actions):  # one at a time, as each holds every row
+        always = valuer.policy(constant(sample, position))
+        constants.append(compare(action, always))
+        if always and any(diagnostics.of_policy(valuer, always, action)):
+            doubtful.append(action)
     offering = states[sample.choices]
     offered = served_at(learned.policy, offering, floor).mean(axis=0)
     found = [
         *diagnostics.of_policy(valuer, ours, "the learned policy"),
         *of_data(sample),
-        *diagnostics.of_constants(valuer, constants),
+        *diagnostics.of_constants(doubtful),
         *[diagnostics.WEAK_SIGNAL] * learned.weak_signal,
     ]
     return Summary(
@@ -83,7 +88,7 @@ def summarize(
         rows=sample.rows,
         value=valuer.value(ours),
         logged=compare("logged", valuer.logged()),
-        constants=tuple(map(compare, study.actions, constants)),
+        constants=tuple(constants),
         serving=serving
         and compare("serving", valuer.policy(served_at(serving, states, floor), held_out=False)),
         effective_sample_size=effective_size(ours.weights[sample.choices]),
