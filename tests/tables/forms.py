@@ -89,6 +89,7 @@ FORMS = {
     "pandas index": lambda rows: pd.DataFrame(rows).to_csv(),
     "R table": r_table,
     "headers in capitals": lambda rows: to_csv(headers(rows, lambda name: f" {name.upper()} ")),
+    "wrapped headers": lambda rows: to_csv(headers(rows, lambda name: f"{name}\n")),
     "headers without dots": lambda rows: to_csv(headers(rows, lambda name: name.replace(".", "_"))),
     "stray spaces": lambda rows: to_csv(cells(rows, lambda cell: f" {cell}\xa0")),
     "True": flags("True", "False"),

@@ -61,7 +61,9 @@ class Cells:
         """The patients' names, and each row's position among them."""
         text = self.text(self.table.column(self.columns.patient or "patient", "patient"))
         names = text.drop_nulls().unique(maintain_order=True)
-        positions = text.replace_strict(names, range(len(names)), default=None, return_dtype=float)
+        positions = text.replace_strict(
+            names, range(len(names)), default=None, return_dtype=pl.Float64
+        )
         return names.to_list(), positions.to_numpy()
 
     def variable(self, name: str, variable: Variable) -> Floats:

@@ -5,6 +5,7 @@ import csv
 import json
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -83,8 +84,8 @@ def _find_layout(head: Sequence[str], wanted: Collection[str]) -> tuple[str, int
     """The separator, and how many lines stand above the header."""
     layouts = []
     for separator in SEPARATORS:
-        # Each line is split by itself, so that a quote in a title cannot swallow the header.
-        rows = [_split_loosely(line, separator) for line in head[: limits.TITLE_ROWS]]
+        starts = range(min(len(head), limits.TITLE_ROWS))
+        rows = [_split_loosely(head[start : start + 50], separator) for start in starts]
         known, names, top = find_header(rows, wanted)
         # Any sentence splits at its spaces, so they come last.
         layouts.append(((names > 1 and separator != " ", known, names), separator, top))
@@ -92,13 +93,14 @@ def _find_layout(head: Sequence[str], wanted: Collection[str]) -> tuple[str, int
     return (layouts[-1] if not best[0][1] and layouts[-1][0][1] > 2 else best)[1:]
 
 
-def _split_loosely(line: str, separator: str) -> list[str]:
-    if line.startswith("sep="):
+def _split_loosely(lines: Sequence[str], separator: str) -> list[str]:
+    """The row that starts these lines. A header may wrap, but a title's quote swallows nothing."""
+    if lines[0].startswith("sep="):
         return []
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
+    for some, strict in ((lines, True), (lines[:1], False)):
+        with suppress(csv.Error):
+            return next(csv.reader(some, delimiter=separator, skipinitialspace=True, strict=strict))
+    return []
 
 
 def _split(

@@ -200,16 +200,18 @@ def _doubt(column: Profile, outcome: Profile, action: Profile) -> str | None:
     akin = f"{outcome.name}_".startswith(f"{column.name}_") or column.name.startswith(
         outcome.name + "_"
     )
-    if column.levels and len(column.levels) == 1:
+    # REDCap's other forms have rows of their own, which are no decisions.
+    rows = column.text.to_frame("value").with_columns(action=action.text).drop_nulls("action")
+    pairs, missing = rows.drop_nulls(), rows["value"].null_count()
+    if pairs["value"].n_unique() == 1:
         return "it never changes"
     if column.numbers is None and column.levels is None:
         return "it is text with many values, or a time"
     if not before and (akin or LATER.fullmatch(column.name) or named("outcome", [column])):
         return "it may have been measured after the action"
-    if column.missing > MOST_MISSING * len(column.text):
-        return f"{column.missing:,} values are missing"
-    pairs = column.text.to_frame("value").with_columns(action=action.text).drop_nulls()
-    if column.levels and pairs.n_unique() == len(column.levels):
+    if missing > MOST_MISSING * len(rows):
+        return f"{missing:,} values are missing"
+    if column.levels and pairs.n_unique() == pairs["value"].n_unique():
         return "it gives the action away"
     if re.fullmatch(r"(.*_)?id", column.name):
         return "it looks like an id"

@@ -76,10 +76,11 @@ def to_log(study: Study, rows: pl.DataFrame) -> Log:
         outcome=numbers("outcome", study.outcome),
         allowed=(flags == ord("1")).reshape(-1, len(study.actions)),
         source=rows["source"].replace_strict(sources, return_dtype=pl.Int64).to_numpy(),
-        **{
-            name: rows[name].to_numpy()
-            for name in ("indexed", "action", "probability", "available", "withdrawn")
-        },
+        indexed=rows["indexed"],
+        action=rows["action"],
+        probability=rows["probability"],
+        available=rows["available"],
+        withdrawn=rows["withdrawn"],
     )
 
 

@@ -53,10 +53,6 @@ class Profile:
     levels: list[str] | None  # None if there are too many
 
     @property
-    def missing(self) -> int:
-        return self.text.null_count()
-
-    @property
     def is_flag(self) -> bool:
         return bool(self.levels) and all(spelling(one) in FLAGS for one in self.levels or ())
 

@@ -69,7 +69,7 @@ def read_records(study: Study, data: Any, *, whole: bool = True) -> Records:
     table = cells.table
     names, patient = cells.patients()
     time, indexed = read_times(cells, study.timezone, mixed=exported)
-    arrays = {"patient": patient, "time": time, "indexed": indexed}
+    arrays: Arrays = {"patient": patient, "time": time, "indexed": indexed}
     arrays |= _read_variables(study, cells) | _read_decisions(study, cells, exported)
     key = None
     if whole and (cells.columns.key or table.has("key")):
@@ -86,9 +86,8 @@ def read_records(study: Study, data: Any, *, whole: bool = True) -> Records:
     for flag in ("withdrawn", "excluded"):
         arrays[flag] = np.isin(arrays["patient"], arrays["patient"][arrays[flag] == 1])
 
-    excluded, delivered, each = (
-        arrays.pop(one, None) for one in ("excluded", "delivered", "probabilities")
-    )
+    excluded, delivered = arrays.pop("excluded"), arrays.pop("delivered")
+    each = arrays.pop("probabilities", None)
     paused = arrays.pop("paused", np.zeros(len(kept))) == 1
     outcomes = [name for name in study.outcome if f"outcome.{name}" in arrays]
     log = Log.build(

@@ -18,7 +18,7 @@ from vlearn.tables.cells import Cells, guard
 from vlearn.tables.choices import read_actions
 from vlearn.tables.layout import open_cells
 from vlearn.tables.records import naming
-from vlearn.tables.sifting import complete_rows, without_repeats
+from vlearn.tables.sifting import Arrays, complete_rows, without_repeats
 from vlearn.tables.sources import open_table
 from vlearn.tables.times import read_times
 
@@ -36,6 +36,7 @@ def read_states(study: Study, data: Any) -> States:
     """Lags come from columns of their own, else from the patient's earlier rows."""
     with naming(data):
         cells, exported = open_cells(study, data)
+        cells = _by_own_names(study, cells)
         table, columns = cells.table, cells.columns
         state = {name: cells.variable(name, one) for name, one in study.state.items()}
         given = {
@@ -55,9 +56,8 @@ def read_states(study: Study, data: Any) -> States:
             kept, log = _as_history(study, cells, state, exported)
         else:
             kept = np.arange(len(table.rows))
-            log = Log.build(
-                study, patients=kept.astype(str), patient=kept, time=0 * kept, state=state, action=0
-            )
+            names = list(map(str, kept))
+            log = Log.build(study, patients=names, patient=kept, time=kept, state=state, action=0)
             if from_history:
                 table.notes.append("With no patient and time, each row is a first decision.")
     back = np.argsort(log.origin)
@@ -83,6 +83,14 @@ def read_state(study: Study, pairs: Sequence[str]) -> States:
     return States(pl.DataFrame({"row": [1]}), complete(study, given), [])
 
 
+def _by_own_names(study: Study, cells: Cells) -> Cells:
+    """A list of states to try is often typed under the study's names, and not the trial file's."""
+    table, columns = cells.table, cells.columns
+    if all(table.has(columns.header(name)) for name in study.state):
+        return cells
+    return Cells(table, Columns()) if all(map(table.has, study.state)) else cells
+
+
 def _as_history(
     study: Study, cells: Cells, state: dict[str, Floats], exported: bool
 ) -> tuple[Ints, Log]:
@@ -90,7 +98,7 @@ def _as_history(
     time, indexed = read_times(cells, study.timezone, mixed=exported)
     # A blank action is one that is still to be chosen.
     action = np.nan_to_num(read_actions(study, cells)) if study.previous_actions else 0 * time
-    arrays = {"patient": patient, "time": time, "indexed": indexed, "action": action}
+    arrays: Arrays = {"patient": patient, "time": time, "indexed": indexed, "action": action}
     whole = arrays | {"available": np.ones(len(time))}
     whole |= {f"state.{name}": column for name, column in state.items()}
     kept = without_repeats(cells, whole, complete_rows(cells, whole))
