@@ -43,7 +43,8 @@ def install(service, study, universal, own, fits):
     with service.writing(study.name) as (connection, trial):
         patient = patients.enrol(connection, trial.id, ["p"])["p"]
         columns = {"policy": policy, "summary": "{}", "promotion": "active", "reason": ""}
-        policies.add(connection, trial.id, 1, {patient: personal}, **columns)
+        policies.add_personal(connection, 1, [(patient, personal)])
+        policies.add(connection, trial.id, 1, personal_policies=1, **columns)
         promote(connection, trial, "test", 1)
         return trial.secret
 

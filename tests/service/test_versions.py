@@ -98,6 +98,32 @@ def test_a_fit_that_breaks_is_on_record_and_the_last_policy_serves(service, monk
     assert treat(service) == before
 
 
+def test_a_fit_that_dies_while_it_stores_leaves_nothing_in_the_next(service, monkeypatch):
+    create(service)
+    run_hours(service, range(14))
+    monkeypatch.setattr(jobs, "STEP", 3)
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "promote", lambda *_: 1 / 0)
+        assert refit(service).status == "failed"
+    assert patients.status(service, "simple", "a").personal is None
+    patients.set_excluded(service, COMMAND_LINE, "simple", "a", True)
+    assert refit(service).version == 1
+    fitted = [patients.status(service, "simple", name).personal for name in "abcdefgh"]
+    assert fitted == [None] + [1] * 7
+
+
+def test_a_worker_that_lost_its_lease_stores_nothing(service):
+    create(service)
+    run_hours(service, range(14))
+    fits.request(service, COMMAND_LINE, "simple")
+    slow, quick = jobs.claim(service, lease=0), jobs.claim(service, lease=60)
+    jobs.run(service, slow)
+    assert promotions(service) == []
+    jobs.run(service, quick)
+    jobs.run(service, slow)
+    assert promotions(service) == ["active"]
+
+
 def test_amended_rules_and_floor_hold_at_once(service):
     create(service)
     run_hours(service, range(14))

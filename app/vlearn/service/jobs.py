@@ -8,12 +8,15 @@ from sqlalchemy import Connection
 from vlearn.analysis.refit import Candidate, Version, refit
 from vlearn.errors import NotEnoughData, Unavailable, VlearnError
 from vlearn.service.context import Service, Trial
+from vlearn.service.transfer_steps import in_turn
 from vlearn.service.versions import promote
 from vlearn.storage import fits, logs, patients, policies
+from vlearn.storage.database import lock
 from vlearn.storage.paging import Record
 from vlearn.storage.values import SECOND, now
 
 ATTEMPTS = 5
+STEP = 250  # personal policies to a transaction
 
 logger = logging.getLogger(__name__)
 
@@ -83,17 +86,19 @@ def _fit_and_store(service: Service, job: Job) -> bool:
         if seen.policy and seen.version:
             serving = Version(seen.policy, policies.personal(connection, seen.id, seen.version))
         ids = {patient.name: patient.id for patient in patients.everyone(connection, seen.id)}
+        version = policies.newest(connection, seen.id) + 1
     try:
         candidate = refit(seen.study, log, serving)
     except Unavailable as error:
         # It is the cluster and not the database, so the fit can end and say so.
         raise VlearnError(str(error)) from error
     promotion, reason = _verdict(seen, candidate)
-    # All is made ready first, because decisions wait while the version is written.
-    personal = {
-        ids[name]: policy.model_dump_json() for name, policy in candidate.version.personal.items()
-    }
+    personal = [
+        (ids[name], policy.model_dump_json()) for name, policy in candidate.version.personal.items()
+    ]
+    _store_personal(service, job, seen, version, personal)
     columns = {
+        "personal_policies": len(personal),
         "policy": candidate.version.policy.model_dump_json(exclude_none=True),
         "summary": candidate.summary.model_dump_json(),
         "promotion": promotion,
@@ -102,12 +107,32 @@ def _fit_and_store(service: Service, job: Job) -> bool:
     with service.writing(job.study) as (connection, trial):
         if trial.stamp != seen.stamp:
             return False
-        version = policies.newest(connection, trial.id) + 1
         if _finish(connection, job.fit, "succeeded", reason, version):
-            policies.add(connection, trial.id, version, personal, **columns)
+            policies.add(connection, trial.id, version, **columns)
             if promotion == "active":
                 promote(connection, trial, f"fit {job.fit.id}", version)
     return True
+
+
+def _store_personal(
+    service: Service, job: Job, seen: Trial, version: int, personal: list[tuple[int, str]]
+) -> None:
+    """Write them ahead of their version, a few at a time, so that decisions do not wait.
+
+    It stops once the result is stale or the fit is another worker's; neither can be undone.
+    """
+    with service.database.read() as connection:
+        left_behind = policies.has_personal(connection, seen.id, version)
+    for first in range(0, len(personal) or 1, STEP):
+        with in_turn(service) as connection:
+            lock(connection, job.study, [])
+            stale = service.trial(connection, job.study).stamp != seen.stamp
+            if stale or not fits.advance(connection, job.fit, status="running"):
+                return
+            if left_behind and not first:
+                policies.drop_personal(connection, seen.id, version)
+            if personal:
+                policies.add_personal(connection, version, personal[first : first + STEP])
 
 
 def _verdict(trial: Trial, candidate: Candidate) -> tuple[str, str]:

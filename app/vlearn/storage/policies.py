@@ -1,13 +1,19 @@
 """Policy versions. Only their promotion ever changes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import ColumnElement, Connection, delete, exists, func, insert, select, update
 
 from vlearn.analysis.policy import Personal, Policy
 from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.prepared import Prepared
 from vlearn.storage.schema import patients, personal_policies, policies
 from vlearn.storage.values import now
+
+_ADD_PERSONAL = Prepared(
+    "INSERT INTO personal_policies (patient_id, version, policy)"
+    " VALUES (:patient, :version, :policy)"
+)
 
 
 def find(connection: Connection, study_id: int, version: int) -> Record | None:
@@ -45,25 +51,33 @@ def newest(connection: Connection, study_id: int, *, activated: bool = False) ->
     return connection.scalar(query) or 0
 
 
-def add(
-    connection: Connection,
-    study_id: int,
-    version: int,
-    by_patient: Mapping[int, str],
-    **columns: str,
-) -> None:
-    """Store a version, with the JSON of each patient's personal policy."""
-    row = {"study_id": study_id, "version": version, "personal_policies": len(by_patient)}
-    connection.execute(insert(policies), row | columns | {"created_at": now()})
-    if by_patient:
-        rows = [
-            {"patient_id": patient_id, "version": version, "policy": policy}
-            for patient_id, policy in by_patient.items()
-        ]
-        connection.execute(insert(personal_policies), rows)
+def add(connection: Connection, study_id: int, version: int, **columns: object) -> None:
+    """Store a version, which brings its personal policies into being too."""
+    row = {"study_id": study_id, "version": version, "created_at": now()}
+    connection.execute(insert(policies), row | columns)
+
+
+def add_personal(connection: Connection, version: int, found: Iterable[tuple[int, str]]) -> None:
+    """Store (patient id, JSON) pairs for a version that is still to come."""
+    rows = [{"patient": patient, "version": version, "policy": policy} for patient, policy in found]
+    _ADD_PERSONAL.run_for_each(connection, rows)
+
+
+def has_personal(connection: Connection, study_id: int, version: int) -> bool:
+    return bool(connection.scalar(select(exists().where(*_of_version(study_id, version)))))
+
+
+def drop_personal(connection: Connection, study_id: int, version: int) -> None:
+    """Delete what a fit left behind when it ended before it stored its version."""
+    connection.execute(delete(personal_policies).where(*_of_version(study_id, version)))
 
 
 def mark_active(connection: Connection, study_id: int, version: int) -> None:
     first_time = func.coalesce(policies.c.activated_at, now())
     query = update(policies).filter_by(study_id=study_id, version=version)
     connection.execute(query.values(promotion="active", activated_at=first_time))
+
+
+def _of_version(study_id: int, version: int) -> tuple[ColumnElement[bool], ...]:
+    theirs = select(patients.c.id).filter_by(study_id=study_id)
+    return personal_policies.c.patient_id.in_(theirs), personal_policies.c.version == version
