@@ -66,7 +66,7 @@ def to_hours(folder: Path) -> tuple[pl.DataFrame, Ledger]:
         hourly("Glucose", glucose=VALUE.mean() * MG_PER_MMOL, readings=pl.len()),
         hourly("Activity", steps=VALUE.sum()),
         # A bolus with no dose was still given. A meal with no amount leaves the hour's unknown.
-        hourly("Bolus", boluses=pl.len()),
+        hourly("Bolus", bolus_minute=pl.col("at").min().dt.minute()),
         hourly("Nutrition", meals=pl.len(), carbs=pl.when(~VALUE.has_nulls()).then(VALUE.sum())),
     ):
         hours = hours.join(part, HOUR, how="left")
@@ -83,7 +83,8 @@ def to_hours(folder: Path) -> tuple[pl.DataFrame, Ledger]:
         "patient",
         time.alias("time"),
         pl.col(MEASURES).round(1),
-        insulin=pl.col("boluses").is_not_null(),
+        "bolus_minute",
+        insulin=pl.col("bolus_minute").is_not_null(),
         food=pl.col("meals").is_not_null(),
         activity=pl.col("steps") >= ACTIVE_STEPS,
     )

@@ -33,6 +33,12 @@ def test_actions_counted_from_one_need_codes(read):
     assert contents(log) == contents(read(ROWS))
 
 
+def test_a_blank_action_may_mean_doing_nothing(read):
+    with pytest.raises(InvalidInput, match="If a blank means an action"):
+        read(coded("", "walk"))
+    assert contents(read(coded("", "walk"), codes={"action": {"": "none"}})) == contents(read(ROWS))
+
+
 def test_a_column_for_each_part_of_an_action(read):
     study = STUDY.amended({"actions": ["none", "food", "walk", "food+walk"]})
     pairs = [("0", "0"), ("1", "0"), ("0", "1"), ("1", "1")]

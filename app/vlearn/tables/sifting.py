@@ -25,11 +25,12 @@ def complete_rows(cells: Cells, arrays: Arrays) -> Ints:
         if count and cells.columns.incomplete_rows != "skip":
             header = getattr(cells.columns, name) or name
             cause = f"the {what} is missing" + f" ({count:,} rows are like this)" * (count > 1)
-            raise table.refuse(
-                int(lacking.argmax()),
-                header if isinstance(header, str) else name,
-                f'{cause}; fill it in, or set incomplete_rows = "skip" under [columns]',
-            )
+            cure = 'fill it in, or set incomplete_rows = "skip" under [columns]'
+            if name == "action":
+                # Skipping these rows could remove every untreated one.
+                cure += '. If a blank means an action, set codes.action = {"" = "ACTION"}'
+            where = header if isinstance(header, str) else name
+            raise table.refuse(int(lacking.argmax()), where, f"{cause}; {cure}")
         table.leave_out(f"the {what} is missing", count)
         kept &= ~lacking
     if not kept.any():
