@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.harness.trials import SIMPLE, START, create, run_hours
+from tests.harness.trials import SIMPLE, START, create, refit, run_hours
 from vlearn.analysis.trends import trends
-from vlearn.service import explain, patients, progress
+from vlearn.service import explain, patients, progress, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.offers import offer
 from vlearn.storage import progress as excerpts
@@ -58,6 +58,18 @@ def test_a_large_study_is_charted_from_a_bounded_excerpt(service, monkeypatch):
     assert charted(1000) == (7, list(range(10)))
     assert charted(40) == (4, list(range(10)))
     assert charted(6) == (3, [6, 7, 8, 9])
+
+
+def test_a_change_of_policy_is_dated_by_the_first_decision_under_it(service):
+    create(service)
+    run_hours(service, range(12))
+    refit(service)
+    for version, hours in ((1, range(12, 14)), (0, range(14, 17)), (1, range(17, 19))):
+        versions.activate(service, COMMAND_LINE, "simple", version)
+        run_hours(service, hours)
+    switches = progress.of_study(service, "simple").switches
+    in_hours = [((at - START.timestamp()) / 3600, version) for at, version in switches]
+    assert sorted(in_hours) == [(12, 1), (14, 0), (17, 1)]
 
 
 def test_each_decision_gets_its_own_utility(populated):

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import groupby
 
 import numpy as np
 from sqlalchemy import Connection
@@ -37,7 +36,7 @@ class Progress:
     next_fit: NextFit
     excerpt: progress.Excerpt  # what the two fields below rest on
     trends: list[Trend]
-    switches: list[tuple[float, int | None]]  # when a policy version began to serve
+    switches: list[tuple[float, int]]  # when a policy version began to serve; 0 is `start`
 
 
 def of_study(service: Service, study: str) -> Progress:
@@ -45,14 +44,12 @@ def of_study(service: Service, study: str) -> Progress:
         everyone = progress.with_first_decision(connection, trial.id)
         excerpt = progress.excerpt(connection, everyone, CHARTED_ROWS)
         log = excerpt.log(connection, trial.study)
-        drawn = excerpt.versions(connection)
+        switches = [(row.at / SECOND, row.version) for row in excerpt.switches(connection)]
         next_fit = _next_fit(connection, trial)
     joined = [
         first if first is not None and YEAR_2000 <= first < enrolled else enrolled
         for first, enrolled in ((one.first_at, one.enrolled_at) for one in everyone)
     ]
-    runs = groupby(drawn, key=lambda row: row[1])
-    switches = [(next(rows).at / SECOND, version) for version, rows in runs]
     return Progress(
         patients=Counter(one.status for one in everyone),
         decisions=sum(one.decisions for one in everyone),
@@ -60,7 +57,7 @@ def of_study(service: Service, study: str) -> Progress:
         next_fit=next_fit,
         excerpt=excerpt,
         trends=trends(unroll(trial.study, log), trial.study.timezone),
-        switches=switches[1:] if switches and switches[0][1] is None else switches,
+        switches=switches,
     )
 
 

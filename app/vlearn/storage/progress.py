@@ -26,11 +26,16 @@ class Excerpt:
     def log(self, connection: Connection, study: Study) -> Log:
         return logs.read(connection, study, logs.ROWS.where(self.rows), self.patients)
 
-    def versions(self, connection: Connection) -> Sequence[Record]:
-        """The `at` and policy `version` of each decision that was drawn here, in that order."""
-        drawn = and_(self.rows, decisions.c.source == "decision", ~decisions.c.imported)
-        query = select(decisions.c.at, decisions.c.version).where(drawn)
-        return connection.execute(query.order_by(decisions.c.id)).all()
+    def switches(self, connection: Connection) -> Sequence[Record]:
+        """The `at` of each first decision after a change of policy, and its `version`, or 0."""
+        version = func.coalesce(decisions.c.version, 0)
+        before = func.lag(version, 1, 0).over(order_by=decisions.c.id)
+        drawn = (
+            select(decisions.c.at, version.label("version"), before.label("before"))
+            .where(self.rows, decisions.c.source == "decision", ~decisions.c.imported)
+            .subquery()
+        )
+        return connection.execute(select(drawn).where(drawn.c.version != drawn.c.before)).all()
 
 
 def excerpt(connection: Connection, everyone: Sequence[Record], rows: int) -> Excerpt:

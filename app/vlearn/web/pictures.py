@@ -55,7 +55,7 @@ def time_axis(study: Study, indexed: bool) -> Axis:
     return Axis(f"Time ({study.timezone})", "time", zone=ZoneInfo(study.timezone))
 
 
-def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int | None]] = ()) -> Chart:
+def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int]] = ()) -> Chart:
     first = trend.time[0] - np.ptp(trend.time[:2])
     marks = [
         Mark(at, f"v{version}" if version else "start")
