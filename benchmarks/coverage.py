@@ -1,14 +1,16 @@
 """How often the 95% intervals cover the truth, and how often a fit claims a gain that is not there.
 
-python -m benchmarks.coverage [--quick] [--runs N] [--parts fixed learned null] [--worlds ...]
+python -m benchmarks.coverage [--quick] [--runs N] [--parts ...] [--worlds ...]
 """
 
 import argparse
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache
+from itertools import count
 
 import numpy as np
+from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 import vlearn
@@ -20,16 +22,25 @@ from vlearn.simulation.worlds import WORLDS, NoEffect
 SIZES = ((25, 24), (100, 48))
 HORIZON = 60
 COHORT = 1_000  # simulated patients in one batch of a true value
-TRUTH, ANCHOR, RUNS = range(3)  # the first part of each seed
+TRUTH, PILOT, RUNS = range(3)  # the first part of each seed
 
 
-def cohort_value(world, rule, batch):
-    """The mean discounted return of one batch, which has the same luck under every rule."""
+def cohort_value(world, rule, batch, before=None, decisions=1):
+    """The mean discounted return of one batch, which has the same luck under every rule.
+
+    Each patient first follows `before` up to one of `decisions` moments, as in a log of it.
+    """
     discount = world.study.discount
     weights = discount ** np.arange(HORIZON)
     weights[-1] /= 1 - discount  # the last step stands for all the later ones
     rng = np.random.default_rng([TRUTH, batch])
-    return float((utilities(world, rule, COHORT, HORIZON, rng) @ weights).mean())
+    begins, clock = np.arange(COHORT)[:, None] % decisions, count()
+
+    def switching(inputs):
+        return np.where(next(clock) < begins, before(inputs), rule(inputs))
+
+    had = utilities(world, switching if before else rule, COHORT, decisions - 1 + HORIZON, rng)
+    return float((np.take_along_axis(had, begins + np.arange(HORIZON), axis=1) @ weights).mean())
 
 
 class Truths:
@@ -38,19 +49,30 @@ class Truths:
     def __init__(self, name, batches):
         self.world, self.batches = WORLDS[name](), batches
         self.named = cache(lambda policy: self._value(rules(self.world)[policy]))
+        self.observed = cache(
+            lambda decisions: self._value(rules(self.world)["best rule"], self.habit, decisions)
+        )
         self._anchor = cache(self._find_anchor)
+        self._pilot = collect(self.world, *SIZES[-1], np.random.default_rng([PILOT]))
+
+    def habit(self, inputs):
+        """Patients who choose for themselves: 0.7 more log odds for each sd of the first state."""
+        name, usual = next(iter(self._pilot.state.items()))
+        z = (inputs[name] - usual.mean()) / usual.std()
+        treat = expit(logit(self.world.study.start[1]) + 0.7 * z)
+        return np.column_stack([1 - treat, treat])
 
     def learned(self, policy):
         """One batch, corrected by the luck that this batch has under a similar policy."""
         return cohort_value(self.world, following(policy), 0) - self._anchor()
 
     def _find_anchor(self):
-        log = collect(self.world, *SIZES[-1], np.random.default_rng([ANCHOR]))
-        rule = following(vlearn.fit(self.world.study, log).policy)
+        rule = following(vlearn.fit(self.world.study, self._pilot).policy)
         return cohort_value(self.world, rule, 0) - self._value(rule)
 
-    def _value(self, rule):
-        return np.mean([cohort_value(self.world, rule, batch) for batch in range(self.batches)])
+    def _value(self, rule, *lead_in):
+        batches = range(self.batches)
+        return np.mean([cohort_value(self.world, rule, batch, *lead_in) for batch in batches])
 
 
 def rules(world):
@@ -86,15 +108,19 @@ def fixed(world, truths, log):
     gain = valuer.value(valued["best rule"], valuer.logged())
     yield "best rule minus logged", judged(gain, true("best rule") - true("logged"))
 
-    unknown = replace(log, probability=np.full(len(log), np.nan))
-    paper = {"evaluation": {"variance": "paper"}, "estimator": {"basis": "gaussian"}}
-    for variant, changes, data in (
-        ("estimated probabilities", {"learning": {"estimate_probabilities": True}}, unknown),
-        ("the paper's variance and basis", paper, log),
-    ):
-        valuer = Valuer(Sample.of(study.amended(changes), data))
-        value = valuer.value(valuer.policy(probabilities["best rule"]))
-        yield f"best rule, {variant}", judged(value, true("best rule"))
+    paper = study.amended({"evaluation": {"variance": "paper"}, "estimator": {"basis": "gaussian"}})
+    value = vlearn.evaluate(paper, log, lambda _: probabilities["best rule"])
+    yield "best rule, the paper's variance and basis", judged(value, true("best rule"))
+
+
+def estimated(world, truths, log):
+    """The actions followed the state, and the log does not say how."""
+    study = world.study.amended({"learning": {"estimate_probabilities": True}})
+    sample = Sample.of(study, replace(log, probability=np.full(len(log), np.nan)))
+    valuer = Valuer(sample)
+    value = valuer.value(valuer.policy(rules(world)["best rule"](sample.inputs)))
+    truth = truths.observed(len(log) // len(log.patients))
+    yield "best rule, estimated probabilities", judged(value, truth)
 
 
 def learned(world, truths, log):
@@ -111,7 +137,7 @@ def null(world, truths, log):
     yield "no effect: claims a gain", (summary.improves, *judged(summary.logged.difference, 0)[1:])
 
 
-PARTS = {part.__name__: part for part in (fixed, learned, null)}
+PARTS = {part.__name__: part for part in (fixed, estimated, learned, null)}
 
 
 def measure(part, name, truths, size, runs):
@@ -119,7 +145,8 @@ def measure(part, name, truths, size, runs):
     world = NoEffect(WORLDS[name]()) if part is null else WORLDS[name]()
     found = defaultdict(list)
     for run in range(runs):
-        log = collect(world, *size, np.random.default_rng([RUNS, *size, run]))
+        rng = np.random.default_rng([RUNS, *size, run])
+        log = collect(world, *size, rng, truths.habit if part is estimated else None)
         for line, figures in part(world, truths, log):
             found[line].append(figures)
     return {

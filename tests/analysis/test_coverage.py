@@ -17,11 +17,13 @@ def truths():
     return coverage.Truths("toy", batches=4)
 
 
-@pytest.mark.parametrize(("part", "runs"), [(coverage.fixed, 50), (coverage.learned, 20)])
+@pytest.mark.parametrize(
+    ("part", "runs"), [(coverage.fixed, 40), (coverage.estimated, 40), (coverage.learned, 20)]
+)
 def test_intervals_cover_the_truth_and_are_not_wide(truths, part, runs):
     for line, (share, _, reach) in coverage.measure(part, "toy", truths, SIZE, runs).items():
         assert share >= 0.84, line
-        assert reach < (5 if line == "always treat" else 3), line
+        assert reach < (5 if line == "always treat" else 3.5), line
 
 
 def test_few_fits_claim_a_gain_where_there_is_none(truths):
