@@ -10,7 +10,6 @@ from tests.harness.trials import SIMPLE, create, refit, run_hours
 from vlearn.api.app import create_app
 from vlearn.service import versions
 from vlearn.service.access import COMMAND_LINE
-from vlearn.storage.studies import restamp
 from vlearn.web.site import with_pages
 
 SCRIPT = "<script>alert(\"x\")</script> & 'more'"
@@ -28,8 +27,6 @@ STUDY = SIMPLE | {
 def begin(service, name):
     """A study with enough data for a fit. Treatment helps where x is positive."""
     create(service, **STUDY | {"name": name})
-    with service.writing(name) as (connection, trial):
-        restamp(connection, trial.id, secret=b"so that each run draws the same actions")
     run_hours(service, range(20), PATIENTS, name)
 
 
