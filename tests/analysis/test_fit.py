@@ -84,6 +84,18 @@ def test_the_summary_reads_well_and_survives_json(result):
     assert vlearn.Summary.model_validate_json(result.summary.model_dump_json()) == result.summary
 
 
+def test_eight_actions_and_their_lag_fit_the_page():
+    study = simple_study(actions={"combine": ["dose", "food", "walk"]}, previous_actions=1)
+    data = simple_log(40, 40)
+    action = np.random.default_rng(1).integers(8, size=1600)
+    data |= {"action": np.array(study.actions)[action], "probability": [1 / 8] * 1600}
+    data["utility"] = data["utility"] + 3 * (action == 6)
+    summary = vlearn.fit(study, data).summary
+    assert max(summary.probabilities, key=summary.probabilities.get) == "food+walk"
+    assert max(summary.constants, key=lambda one: one.value.estimate).name == "food+walk"
+    assert max(map(len, str(summary).splitlines())) <= 110
+
+
 def test_every_row_is_accounted_for():
     data = simple_log()
     data["utility"][5:8] = np.nan

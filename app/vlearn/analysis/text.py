@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 WIDTH = 100
 SHOWN_ACTIONS = 4  # of a variable's actions, those that it moves most
-SHOWN_LEVELS = 8
+CURVE_WIDTH = 50
 INTERVALS = {
     "patients": "95% t intervals, clustered by patient",
     "periods": "95% t intervals, clustered by period of time",
@@ -103,8 +103,8 @@ def _values(summary: Summary) -> Iterator[str]:
     yield from _wrap(_meaning(summary.discount))
     yield from _wrap(
         f"{INTERVALS[value.interval]}. The learned policy is valued on held-out data (effective "
-        f"sample size {summary.effective_sample_size:,.0f}), and with the probability floor, "
-        "which the constant policies do not have."
+        f"sample size {summary.effective_sample_size:,.0f}), and with any probability floor; "
+        "the constant policies have none."
     )
     if summary.serving:
         yield "  The serving policy may have been learned from these rows, which flatters it."
@@ -146,18 +146,29 @@ def _policy(summary: Summary) -> Iterator[str]:
 
 
 def _effects(dependence: Dependence) -> Iterator[list[str]]:
-    name, values, curves = dependence.variable, dependence.values, dependence.probabilities
-    count = len(values)
-    points = sorted({0, count // 2, count - 1}) if dependence.slopes else range(count)
+    name, curves = dependence.variable, dependence.probabilities
     moved = sorted(list(curves)[1:], key=lambda action: min(curves[action]) - max(curves[action]))
     for action in moved[:SHOWN_ACTIONS]:
-        parts = [f"{curves[action][at]:.2f} at {_label(values[at])}" for at in points]
-        shown = ", ".join(parts[:SHOWN_LEVELS]) + ", ..." * (len(parts) > SHOWN_LEVELS)
         slope = f"{dependence.slopes[action] + 0.0:+.3g}" if dependence.slopes else ""
-        yield [name, action, shown, slope]
+        first, *rest = _curve(dependence, curves[action])
+        yield [name, action, first, slope]
+        yield from (["", "", line, ""] for line in rest)
         name = ""
-    if rest := moved[SHOWN_ACTIONS:]:
-        yield ["", f"{len(rest)} more", "moved less; the JSON summary has them", ""]
+    if hidden := moved[SHOWN_ACTIONS:]:
+        yield ["", f"{len(hidden)} more", "moved less; the JSON summary has them", ""]
+
+
+def _curve(dependence: Dependence, curve: Sequence[float]) -> list[str]:
+    """Three points of a number's curve; of many levels, the two that differ most."""
+    count = len(curve)
+    if dependence.slopes or count <= 3:
+        points = sorted({0, count // 2, count - 1})
+    else:
+        points = [curve.index(min(curve)), count - 1 - curve[::-1].index(max(curve))]
+    parts = [f"{curve[at]:.2f} at {_label(dependence.values[at])}" for at in points]
+    if not dependence.slopes and count > 3:
+        parts = [f"least {parts[0]}", f"most {parts[1]}"]
+    return parts if len(line := ", ".join(parts)) > CURVE_WIDTH else [line]
 
 
 def _diagnostics(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
