@@ -15,7 +15,6 @@ from hourly import to_hours
 import vlearn
 
 HERE = Path(__file__).parent
-DISCOUNTS = (0.7, 0.8, 0.9)
 # The first is the paper's example. Neither has eaten, walked or had a bolus for some hours.
 PATIENTS = {"glucose": [229, 62], "glucose_lag1": [283, 80], "steps": [0, 0], "carbs": [0, 0]}
 HOUR_BEFORE = {name: f"{name}_before" for name in ("glucose", "steps", "carbs")}
@@ -51,9 +50,9 @@ def values(result: vlearn.Result) -> dict[str, object]:
     }
 
 
-def analyse(name: str, data: Path) -> None:
+def analyse(name: str, data: Path, discounts: list[float]) -> None:
     study, results = vlearn.Study.load(HERE / f"{name}.toml"), {}
-    for discount in DISCOUNTS:
+    for discount in discounts:
         result = results[discount] = vlearn.fit(study.amended({"discount": discount}), data)
         result.policy.save(data.with_name(f"{name}-{discount}.json"))
         data.with_name(f"{name}-{discount}.txt").write_text(f"{result.summary}\n", encoding="utf-8")
@@ -67,7 +66,7 @@ def analyse(name: str, data: Path) -> None:
         }
         for column, action in enumerate(study.actions)
     ]
-    show(f"{name}: probabilities at discounts {' / '.join(map(str, DISCOUNTS))}", rows)
+    show(f"{name}: probabilities at discounts {' / '.join(map(str, discounts))}", rows)
 
 
 def remove_safeguards(data: Path) -> None:
@@ -95,6 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="The diabetes case study on T1D-UOM.")
     parser.add_argument("folder", type=Path, help="has the UoM*.csv files, at any depth")
     parser.add_argument("--out", type=Path, default=Path("diabetes-results"))
+    parser.add_argument("--discounts", type=float, nargs="+", default=[0.7, 0.8, 0.9])
     options = parser.parse_args()
     hours, ledger = to_hours(options.folder)
     print(ledger)
@@ -102,7 +102,7 @@ def main() -> None:
     data = options.out / "hourly.csv"
     hours.write_csv(data, datetime_format="%Y-%m-%dT%H:%M%:z")
     for name in ("insulin", "combined"):
-        analyse(name, data)
+        analyse(name, data, options.discounts)
     remove_safeguards(data)
     check_timing(hours)
     print(f"\nThe hourly rows, the policies and their summaries are in {options.out}")

@@ -25,6 +25,7 @@ def at(*times, **more):
         "2025-03-21 15:30:00+00",
         "2025-03-21 15:30:00 UTC",
         "2025-03-21T16:30+01:00[Europe/Paris]",
+        "2025-03-21 16:30 GMT+1",
         "2025/3/21 15:30",
         "20250321T153000Z",
         "202503211530",
@@ -67,6 +68,10 @@ def test_other_programs_count_on_the_wall_clock(read, form, first_day, unit):
     assert "time_format" in said
 
 
+def test_a_date_and_an_hour_run_together_are_not_unix_time(read):
+    assert read(at("2025032115")).time.tolist() == [MOMENT - 1800]
+
+
 def test_day_and_month_in_doubt_are_refused_until_settled(read):
     rows = at("03/04/2025 09:00", "04/04/2025 09:00")
     with pytest.raises(InvalidInput, match=r"row 2.*may be day-first or month-first.*time_format"):
@@ -90,6 +95,8 @@ def test_one_row_settles_the_order_for_all(read):
         (["2025-03-21 25:00"], "is not a time"),
         (["2025-03-21 15:30 CST"], "is not a time.*offset"),
         (["15:30"], "is not a time"),
+        (["2025-03-21-09"], "is not a time"),
+        (["2025-03-21 15:00-16:00"], "is not a time"),
         (["2025-03-21", "2025-03-22", "17"], "row 4.*is not a time"),
         (["2025-10-26 02:30"], "repeated by a clock change in Europe/Paris"),
         (["2025-03-30 02:30"], "skipped or repeated"),

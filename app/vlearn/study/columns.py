@@ -17,7 +17,7 @@ TIME_FORMATS = (
 
 
 def _spell(value: Any) -> Any:
-    return str(value) if type(value) in (int, float) else value
+    return str(value) if type(value) in (int, float, bool) else value
 
 
 def _check_probability(value: Any) -> Any:

@@ -206,7 +206,7 @@ def _doubt(column: Profile, outcome: Profile, action: Profile) -> str | None:
     if pairs["value"].n_unique() == 1:
         return "it never changes"
     if column.numbers is None and column.levels is None:
-        return "it is text with many values, or a time"
+        return "it has many values, and not all are numbers"
     if not before and (akin or LATER.fullmatch(column.name) or named("outcome", [column])):
         return "it may have been measured after the action"
     if missing > MOST_MISSING * len(rows):

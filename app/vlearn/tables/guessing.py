@@ -113,7 +113,11 @@ def find_outcome(profiles: list[Profile]) -> Profile | None:
     """By its name; else the twin of a column that was measured before; else the last number."""
     numeric = [one for one in profiles if one.numbers is not None and not BEFORE.search(one.name)]
     twins = {plain(BEFORE.sub("", one.name)) for one in profiles if BEFORE.search(one.name)}
-    likely = named("outcome", numeric) or [one for one in numeric if one.name in twins][::-1]
+    # One that is plainly named is kept even if a cell is faulty, for the fit to point at that cell.
+    plainly = [one for one in profiles if one.name in ("utility", "reward", "outcome")]
+    likely = (
+        plainly or named("outcome", numeric) or [one for one in numeric if one.name in twins][::-1]
+    )
     return next(iter(likely or numeric[::-1]), None)
 
 

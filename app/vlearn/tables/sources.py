@@ -29,6 +29,7 @@ _OTHER_FORMATS = {
     b"ARROW1": "an Arrow file",
     b"SQLite format": "a database",
     b"%PDF": "a PDF",
+    **dict.fromkeys((b"<html", b"<!DOCTYPE", b"<table", b"<?xml"), "HTML or XML"),
     b"\x1f\x8b": "compressed twice",
 }
 
@@ -144,4 +145,5 @@ def _to_series(values: Any) -> pl.Series:
 def _spell(value: object) -> str | None:
     if isinstance(value, float | np.floating):
         return None if np.isnan(value) else repr(float(value)).removesuffix(".0")
-    return str(value)
+    # pandas gives the text of a SAS file as bytes.
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)

@@ -24,8 +24,8 @@ _STAMP = (
     r"(?<a>[0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]*"
     r"(?<b>[0-9]{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]*(?<c>[0-9]{1,4})\.?"
     r"(?:(?:[t_:]|,? +(?:at )?)(?<hour>[0-9]{1,2})[:.h](?<minute>[0-9]{2})"
-    r"(?:[:.](?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]{1,9}))?)?(?: ?(?<half>[ap])\.?m\.?)?)?"
-    r" ?(?<utc>z|utc|gmt)?(?:(?<sign>[-+])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?$"
+    r"(?:[:.](?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]{1,9}))?)?(?: ?(?<half>[ap])\.?m\.?)?"
+    r" ?(?<utc>z|utc|gmt)?(?:(?<sign>[-+])(?<hours>0?[0-9]|1[0-4]):?(?<minutes>[0-5][0-9])?)?)?$"
 )
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # year, month, day
 # Units in a second. These count in UTC, and their size tells them apart.
@@ -59,7 +59,7 @@ def read_times(cells: Cells, timezone: str, *, mixed: bool = False) -> tuple[Flo
         index = text.cast(pl.Float64, strict=False).to_numpy()
         stamps = _read_stamps(cells, text.set(pl.Series(numeric), None), zone)
         return np.where(numeric, _to_index(cells, text, index), stamps), numeric
-    compact = text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?$").all() and not form
+    compact = text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}$").all() and not form
     counted = form in _COUNTS or (2 * numeric.sum() > text.count())
     if compact or "%" in (form or "") or not counted:
         return _read_stamps(cells, text, zone), np.zeros(len(text), dtype=bool)
@@ -77,7 +77,7 @@ def _day_and_slot(cells: Cells, day: pl.Series, slot: pl.Series) -> Floats:
 
 
 def _to_index(cells: Cells, text: pl.Series, numbers: Floats) -> Floats:
-    cure = 'set time_format under [columns], as in "unix", "spss" or "%Y%m%d%H"'
+    cure = 'set time_format under [columns], as in "unix", "spss" or "%d%m%Y%H%M"'
     cells.table.require(abs(numbers) >= 9e8, text, f"is too large for a decision index; {cure}")
     return numbers.round(6)
 
@@ -141,6 +141,7 @@ def _split(text: pl.Series) -> pl.DataFrame:
     text = text.str.replace(r"([-+]\d\d:?\d\d|z) ?(\([a-z ]+\)|\[[a-z_/]+\])$", "$1")
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t?(\d\d)(\d\d)", "$1-$2-$3 $4:$5")
+    text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)(\d\d)$", "$1-$2-$3 $4:00")
     # Two numbers need a mark between them, unless they make up a whole date.
     loose = text.str.contains(r"^(\d{8}|[a-z]|\d+[a-z]|\d+[-/., ]+(\d+[-/., ]+\d|[a-z]))")
     parts = text.set(~loose.fill_null(False), None).str.extract_groups(_STAMP).struct.unnest()
