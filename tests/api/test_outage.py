@@ -1,10 +1,16 @@
-"""The database goes away under a running service, and comes back."""
+"""The database goes away under a running service, or a process under the database."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+
+import pytest
 
 from tests.harness import trials
 from tests.harness.server import bearer
+from vlearn.errors import Unavailable
+from vlearn.service import patients
 from vlearn.service.context import Service
+from vlearn.storage import database
 
 
 def test_a_postgres_restart_gives_503_and_then_all_goes_on(postgres, postgres_server):
@@ -34,3 +40,15 @@ def test_a_postgres_restart_gives_503_and_then_all_goes_on(postgres, postgres_se
     postgres.stop()
     postgres.start()
     assert decide("after").status_code == 201
+
+
+def test_a_process_that_hangs_with_a_lock_does_not_stall_its_study_for_good(postgres, monkeypatch):
+    with closing(Service(postgres.new_database())) as service, ThreadPoolExecutor() as pool:
+        trials.create(service)
+        with monkeypatch.context() as patch, pytest.raises(Unavailable):
+            patch.setattr(database, "IDLE_SECONDS", 1)
+            # To Postgres, a machine that has lost its power looks just like this.
+            with service.writing("simple"):
+                patch.undo()
+                pool.submit(trials.run_hours, service, [0]).result(timeout=60)
+        assert patients.status(service, "simple", "a").decisions == 1

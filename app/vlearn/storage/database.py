@@ -15,6 +15,7 @@ from vlearn.errors import InvalidInput, Unavailable
 
 DEFAULT_URL = "sqlite:///vlearn.db"
 WAIT_SECONDS = 120  # for a lock; a large import can hold one for a while
+IDLE_SECONDS = 60  # after which Postgres takes its locks from a process that has gone quiet
 
 
 class Database:
@@ -59,7 +60,10 @@ class Database:
                 if begin:
                     connection.exec_driver_sql(begin)
                 yield connection
-        except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+        except (exc.DBAPIError, exc.TimeoutError) as error:
+            passing = (exc.OperationalError, exc.InterfaceError, exc.TimeoutError)
+            if not (isinstance(error, passing) or getattr(error, "connection_invalidated", False)):
+                raise
             raise Unavailable("the database cannot be reached; try again shortly") from error
 
 
@@ -78,7 +82,7 @@ def lock(connection: Connection, study: str, patients: Iterable[str] | None = No
     """
     if connection.dialect.name == "sqlite":
         return
-    whole = {"study": _lock_key(study)}
+    whole = {"study": _lock_key(study), "idle": f"{IDLE_SECONDS}s"}
     if patients is None:
         connection.execute(_LOCK_STUDY, whole)
     else:
@@ -93,8 +97,10 @@ def upsert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.I
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
 
 
-_LOCK_STUDY = text("SELECT pg_advisory_xact_lock(CAST(:study AS integer), 0)")
-_SHARE_STUDY = text("SELECT pg_advisory_xact_lock_shared(CAST(:study AS integer), 0)")
+# Without it, a machine that loses power would keep its locks for hours, and stall the study.
+_GIVE_UP = "set_config('idle_in_transaction_session_timeout', :idle, true)"
+_LOCK_STUDY = text(f"SELECT {_GIVE_UP}, pg_advisory_xact_lock(CAST(:study AS integer), 0)")
+_SHARE_STUDY = text(f"SELECT {_GIVE_UP}, pg_advisory_xact_lock_shared(CAST(:study AS integer), 0)")
 _LOCK_PATIENTS = text(
     "SELECT pg_advisory_xact_lock(CAST(:study AS integer), key)"
     " FROM unnest(CAST(:keys AS integer[])) AS key"
