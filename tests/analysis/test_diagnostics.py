@@ -104,6 +104,18 @@ def test_few_patients_are_cut_into_periods():
     assert value.improves
 
 
+def test_a_policy_that_one_patient_decides_is_unstable():
+    """Treating harms four patients a little, and helps the fifth, who has most rows, a lot."""
+    data = simple_log(5, 400, effect=0)
+    data["utility"] += data["action"] * np.where(data["patient"] == 0, 2, -0.5)
+    kept = (data["patient"] == 0) | (data["time"] < 50)
+    data = {name: column[kept] for name, column in data.items()}
+    result = vlearn.fit(simple_study(), data)
+    assert result.summary.unstable
+    assert "too unstable" in str(result.summary)
+    assert "unstable_policy" in found(data, result.policy)
+
+
 def test_a_constant_or_wild_utility():
     data = simple_log()
     assert "constant_utility" in found(data | {"utility": [2.0] * 600})

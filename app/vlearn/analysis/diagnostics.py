@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from vlearn.analysis.learn import served_at
+from vlearn.analysis.policy import Policy
 from vlearn.analysis.remarks import (
     FEW_DECISIONS,
     SURE,
@@ -13,13 +15,15 @@ from vlearn.analysis.remarks import (
     note,
     warning,
 )
+from vlearn.analysis.sample import Sample
 from vlearn.analysis.summary import Diagnostic
-from vlearn.analysis.valuing import Valued, Valuer
+from vlearn.analysis.valuing import HeldOut, Valued, Valuer
 from vlearn.learning.intervals import amplification, effective_size, extrapolation
 
 # In the built-in worlds, intervals were biased above the first. Smoothing at a single given
 # state takes negative weights of about 0.3 even in the midst of the data.
 MOST_EXTRAPOLATION, MOST_AT_GIVEN_STATES = 0.2, 0.5
+MOST_CHANGE = 0.25
 
 WEAK_SIGNAL = note(
     "weak_signal",
@@ -70,6 +74,20 @@ def of_policy(valuer: Valuer, valued: Valued, name: str) -> Iterator[Diagnostic]
             f"The importance weights of {name} average {weights.mean():.2f} and should average 1: "
             "part of what it would do is absent from the rows used. Its value describes only the "
             "rest.",
+        )
+
+
+def of_relearning(sample: Sample, policy: Policy, held_out: HeldOut) -> Iterator[Diagnostic]:
+    """Whether the policies that were valued on held-out folds resemble the one they stand for."""
+    rows = sample.choices
+    served = served_at(policy, sample.transitions.state[rows], policy.study.randomization.floor)
+    share = np.abs(served - held_out.probabilities[rows]).sum() / 2 / max(len(served), 1)
+    if share > MOST_CHANGE:
+        yield warning(
+            "unstable_policy",
+            f"Learning again without a part of the data changes {share:.0%} of the policy's "
+            "choices. The value is that of those other policies, and says little of this one. "
+            "Gather more patients, or use fewer variables or actions.",
         )
 
 

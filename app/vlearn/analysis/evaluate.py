@@ -13,7 +13,7 @@ from vlearn.analysis.policy import Policy
 from vlearn.analysis.provenance import overlap
 from vlearn.analysis.remarks import ranked
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.summary import Valuation
+from vlearn.analysis.summary import Diagnostic, Valuation
 from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
 from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput, NotEnoughData
@@ -45,12 +45,10 @@ def evaluate(
     names = [_name(study, one) for one in given.values()]
     if against is not None and names[0] == names[1] and not isinstance(against, str):
         names[1] = names[1].replace("the", "the other", 1)
-    valued = [_value(valuer, one, field) for field, one in given.items()]
     found = list(of_data(sample))
+    valued = [_value(valuer, one, field, found) for field, one in given.items()]
     for one, name in zip(valued, names, strict=True):
         found += diagnostics.of_policy(valuer, one, name)
-    if any(one.influence.relearning.any() for one in valued):
-        found.append(diagnostics.RELEARNED)
     return Valuation(
         **valuer.value(*valued).model_dump(),
         policy=names[0],
@@ -76,7 +74,8 @@ def _name(study: Study, policy: object) -> str:
     return "the logged policy" if policy == LOGGED else " ".join(policy.split())
 
 
-def _value(valuer: Valuer, policy: object, field: str) -> Valued:
+def _value(valuer: Valuer, policy: object, field: str, found: list[Diagnostic]) -> Valued:
+    """Adds to `found` what it had to do."""
     sample, study = valuer.sample, valuer.sample.study
     probabilities: Floats | HeldOut
     held_out = True
@@ -86,6 +85,9 @@ def _value(valuer: Valuer, policy: object, field: str) -> Valued:
         probabilities = _of_text(sample, policy, field)
     elif isinstance(policy, Policy):
         probabilities, held_out = _of_fitted(sample, policy, field)
+        if isinstance(probabilities, HeldOut):
+            found.append(diagnostics.RELEARNED)
+            found += diagnostics.of_relearning(sample, policy, probabilities)
     elif callable(policy):
         probabilities = _of_function(sample, policy, field)
     else:

@@ -78,6 +78,7 @@ def summarize(
     offered = served_at(learned.policy, offering, floor).mean(axis=0)
     found = [
         *diagnostics.of_policy(valuer, ours, "the learned policy"),
+        *diagnostics.of_relearning(sample, learned.policy, held_out),
         *of_data(sample),
         *diagnostics.of_constants(doubtful),
         *[diagnostics.WEAK_SIGNAL] * learned.weak_signal,

@@ -10,8 +10,9 @@ FEW_DECISIONS, TOO_FEW_DECISIONS = 30, 5
 
 
 def ranked(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
-    """The most severe first."""
-    return tuple(sorted(diagnostics, key=lambda one: -get_args(Severity).index(one.severity)))
+    """The most severe first, and each only once."""
+    distinct = dict.fromkeys(diagnostics)
+    return tuple(sorted(distinct, key=lambda one: -get_args(Severity).index(one.severity)))
 
 
 def note(code: str, message: str) -> Diagnostic:

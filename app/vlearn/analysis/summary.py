@@ -113,10 +113,15 @@ class Summary(Stored):
         return tuple(one for one in self.diagnostics if one.severity == "error")
 
     @property
+    def unstable(self) -> bool:
+        """The policy changes so much with the data that its held-out value says little of it."""
+        return any(one.code == "unstable_policy" for one in self.diagnostics)
+
+    @property
     def improves(self) -> bool:
         """The interval for the gain over the logged policy is above 0, and can be trusted."""
         gain = self.logged.difference
-        return gain is not None and gain.low > 0 and not self.errors
+        return gain is not None and gain.low > 0 and not self.errors and not self.unstable
 
     def __str__(self) -> str:
         return summary_text(self)

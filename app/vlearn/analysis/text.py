@@ -123,6 +123,8 @@ def _verdict(summary: Summary) -> str:
     gain = summary.logged.difference
     if summary.errors:
         return "These figures cannot be trusted; see the diagnostics."
+    if summary.unstable:
+        return "The learned policy is too unstable for this value to describe it."
     if summary.improves:
         caveat = ", if nothing unmeasured confounds" * bool(summary.rows.estimated_probabilities)
         return f"The learned policy is better than the logged one{caveat}."
