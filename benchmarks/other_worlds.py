@@ -87,7 +87,9 @@ class Stages:
         chance = rng.random(len(actions))
         moved = self.stage + (chance < self.rise[self.stage, actions]) - (chance > 0.75)
         self.stage = np.clip(moved, 0, 3)
-        return {"stage": self.stage, "mood": rng.standard_normal(len(actions))}, {"utility": utility}
+        return {"stage": self.stage, "mood": rng.standard_normal(len(actions))}, {
+            "utility": utility
+        }
 
     def best_rule(self, inputs):
         return pick(inputs["stage"] < 2, 2)
@@ -157,6 +159,50 @@ class Fatigue:
         return pick(inputs["need"] > -0.1 + 0.39 * inputs["dose"], 2)
 
 
+class Window:
+    """A level that forgets its past, pays only in a window, and pays a decision late."""
+
+    burn_in = 5
+    study = study("window", ["none", "raise", "lower"], {"level": {}, "load": {}, "hour": {}})
+
+    def start(self, patients, rng):
+        self.level, self.load = rng.standard_normal((2, patients))
+        return {"level": self.level, "load": self.load, "hour": rng.uniform(0, 24, patients)}
+
+    def step(self, actions, rng):
+        noise = rng.standard_normal((2, len(actions)))
+        utility = 2 * np.exp(-(self.level**2)) - 0.1 * (actions > 0) + 0.7 * noise[0]
+        level = 0.3 * self.load + np.array([0, 0.7, -0.7])[actions] + 0.8 * noise[1]
+        state = self.start(len(actions), rng)
+        self.level = level
+        return state | {"level": level}, {"utility": utility}
+
+    def best_rule(self, inputs):
+        return pick((inputs["load"] < -1.5) + 2 * (inputs["load"] > 1.5), 3)
+
+
+class Skills:
+    """Practice costs now and builds a skill, which pays only together with opportunity."""
+
+    burn_in = 20
+    study = study("skills", ["none", "practise"], {"skill": {}, "opportunity": {}})
+
+    def start(self, patients, rng):
+        self.skill, self.opportunity = rng.standard_normal((2, patients))
+        return {"skill": self.skill, "opportunity": self.opportunity}
+
+    def step(self, actions, rng):
+        noise = rng.standard_normal((3, len(actions)))
+        utility = self.skill * self.opportunity - 0.2 * actions + noise[0]
+        self.skill = 0.5 * self.skill + actions - 0.5 + 0.5 * noise[1]
+        self.opportunity = 0.8 * self.opportunity + 0.6 * noise[2]
+        return {"skill": self.skill, "opportunity": self.opportunity}, {"utility": utility}
+
+    def best_rule(self, inputs):
+        return pick(inputs["opportunity"] > 0.15, 2)
+
+
 OTHER_WORLDS = {
-    world.study.name: world for world in (Doses, Places, Stages, Haystack, Calming, Fatigue)
+    world.study.name: world
+    for world in (Doses, Places, Stages, Haystack, Calming, Fatigue, Window, Skills)
 }

@@ -55,7 +55,7 @@ def test_a_weight_matrix_of_the_wrong_size_is_refused():
 
 
 def test_a_log_taken_in_blocks_gives_the_same_answer(monkeypatch):
-    log = random_log(3, rows=45_000)
+    log = random_log(3, rows=4_500)
     basis, weights = make_basis("linear", log), 1 + log.action / 2
     whole = Equation(log, basis, 0.9)
     monkeypatch.setattr(module, "KEPT_ENTRIES", 0)

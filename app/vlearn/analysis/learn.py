@@ -11,7 +11,7 @@ from vlearn.learning.bases import Basis, BasisName, make_basis
 from vlearn.learning.effects import Effects
 from vlearn.learning.equation import Equation
 from vlearn.learning.ggq import greedy_q
-from vlearn.learning.iteration import CLEAR_EVIDENCE, iterate
+from vlearn.learning.iteration import iterate
 from vlearn.learning.policy import with_floor
 from vlearn.learning.scaling import Scaling
 from vlearn.learning.search import Objective, anneal, climb
@@ -49,7 +49,7 @@ def learn(study: Study, transitions: Transitions, start: Floats | None = None) -
         if settings.search == "iterate":
             effects = Effects(transitions, basis, scaling, start, study.discount)
             found = iterate(effects, start, floor, settings.value_penalty)
-            coefficients, weak_signal = found.coefficients, found.evidence < CLEAR_EVIDENCE
+            coefficients, weak_signal = found.coefficients, found.weak
             provenance["evidence"] = found.evidence
         else:
             objective = Objective(

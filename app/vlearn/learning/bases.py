@@ -8,7 +8,7 @@ import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import TooLarge
-from vlearn.learning.scaling import Scaling, with_intercept
+from vlearn.learning.scaling import Scaling, centre_and_scale, product, with_intercept
 from vlearn.learning.transitions import States, Transitions
 
 BasisName = Literal["linear", "polynomial", "gaussian", "forecast"]
@@ -16,8 +16,11 @@ Expansion = Callable[[Floats], Floats]
 
 MAX_BASIS_SIZE = 1500
 SHAPING_ROWS = 20_000  # enough rows to place a basis; the equation still uses all of them
-FORECAST_BUMPS = 9
-MAX_FORECASTS = 6
+FORECAST_BUMPS = 7
+MAX_FORECASTS = 4
+MAX_PRODUCTS = 10
+CLEAR_PRODUCT = 3.5  # in standard errors
+PRODUCT_SIZE = 0.3  # makes a product about as large as a bump, so that one ridge suits both
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ def make_basis(name: BasisName, transitions: Transitions) -> Basis:
             expand = _gaussian(z)
         case "forecast":
             goes_on = ~sample.terminal
-            expand = _forecast(z[goes_on], scaling(sample.next_state.columns)[goes_on])
+            following = scaling(sample.next_state.columns)
+            expand = _forecast(z[goes_on], following[goes_on], sample.utility[goes_on])
     return Basis(name, 1 + expand(z[:1]).shape[1], scaling, expand)
 
 
@@ -67,9 +71,15 @@ def thinning(count: int, most: int) -> Ints | slice:
 
 def bumps(unit: Floats, count: int) -> Floats:
     """Gaussians at `count` even steps over [0, 1], one step wide, for each column of `unit`."""
-    distance = unit[:, :, None] * (count - 1) - np.arange(count)
-    heights: Floats = np.exp(-0.5 * distance**2)
-    return heights.reshape(len(unit), unit.shape[1] * count)
+    steps = np.clip(np.ascontiguousarray(unit.T) * (count - 1), -15, count + 15)
+    heights = np.empty((len(steps), count, len(unit)))
+    heights[:, 0] = np.exp(-0.5 * steps**2)
+    # Each Gaussian is its neighbour times a factor, which costs less than an exponential.
+    factor = np.exp(steps - 0.5)
+    for centre in range(1, count):
+        np.multiply(heights[:, centre - 1], factor, out=heights[:, centre])
+        factor /= np.e
+    return heights.reshape(len(steps) * count, len(unit)).T
 
 
 def is_graded(z: Floats) -> Bools:
@@ -85,7 +95,7 @@ def _check_size(name: BasisName, columns: int) -> None:
             "linear": columns,
             "polynomial": columns * (columns + 3) // 2,
             "gaussian": 5 * columns,
-            "forecast": columns + FORECAST_BUMPS * MAX_FORECASTS,
+            "forecast": columns + FORECAST_BUMPS * MAX_FORECASTS + MAX_PRODUCTS,
         }[name]
     )
     if most > MAX_BASIS_SIZE:
@@ -111,26 +121,56 @@ def _gaussian(z: Floats) -> Expansion:
     return lambda z: np.hstack([z[:, ~graded], bumps((z[:, graded] - low) / span, 5)])
 
 
-def _forecast(now: Floats, following: Floats) -> Expansion:
-    """Linear terms, and bumps on the predictable parts of the next two states.
+def _forecast(now: Floats, following: Floats, utility: Floats) -> Expansion:
+    """Linear terms; bumps on forecasts and states; and products that clearly bear on the utility.
 
     A forecast mixes variables, so this basis can say that a pending dose is good at high glucose
     and bad at low, which no sum of one-variable terms can.
     """
-    if len(now) <= now.shape[1] + 1:
+    columns = now.shape[1]
+    if len(now) <= columns + 1:
         return np.asarray
+    now = np.asfortranarray(now)
     centred = now - now.mean(axis=0)
-    step = np.linalg.solve(centred.T @ centred + np.eye(now.shape[1]), centred.T @ following)
-    directions = np.hstack([step, step @ step])
-    forecasts = centred @ directions
-    explained = forecasts.var(axis=0)
-    useful = (explained > 0.1) & np.tile(is_graded(now), 2)
+    centre, scale = centre_and_scale(utility)
+    utility = utility / scale - centre / scale
+    targets = np.c_[centred.T @ following, centred.T @ utility]
+    fitted = np.linalg.solve(centred.T @ centred + np.eye(columns), targets)
+    step, unexplained = fitted[:, :-1], utility - centred @ fitted[:, -1]
+
+    candidates = np.hstack([step, step @ step, np.eye(columns)])[:, np.tile(is_graded(now), 3)]
+    directions = candidates[:, _most_curved(product(centred, candidates), unexplained)]
+    left, right = _clear_products(centred, unexplained)
+    forecasts = product(now, directions)
+    low, span = forecasts.min(axis=0), np.ptp(forecasts, axis=0)
+
+    def expand(z: Floats) -> Floats:
+        curves = bumps((product(z, directions) - low) / span, FORECAST_BUMPS)
+        return np.hstack([z, curves, PRODUCT_SIZE * z[:, left] * z[:, right]])
+
+    return expand
+
+
+def _most_curved(forecasts: Floats, unexplained: Floats) -> list[int]:
+    """A few distinct columns, starting from those along which the utility bends most."""
+    covariance = forecasts.T @ forecasts / len(forecasts)
+    variance = covariance.diagonal()
+    folded = np.abs(forecasts) - np.abs(forecasts).mean(axis=0)
+    bend = (unexplained @ folded) ** 2 / (np.sum(folded**2, axis=0) + 1e-9)
     chosen: list[int] = []
-    for column in np.argsort(-explained.round(9), kind="stable"):
-        if useful[column] and len(chosen) < MAX_FORECASTS:
-            likeness = forecasts[:, chosen].T @ forecasts[:, column] / len(now)
-            if np.all(likeness**2 < 0.98 * explained[chosen] * explained[column]):
-                chosen.append(int(column))
-    directions = directions[:, chosen]
-    low, span = (now @ directions).min(axis=0), np.ptp(now @ directions, axis=0)
-    return lambda z: np.hstack([z, bumps((z @ directions - low) / span, FORECAST_BUMPS)])
+    for column in np.argsort(-bend.round(6), kind="stable"):
+        alike = covariance[column, chosen] ** 2 >= 0.98 * variance[chosen] * variance[column]
+        if variance[column] > 0.1 and not alike.any():
+            chosen.append(int(column))
+        if len(chosen) == MAX_FORECASTS:
+            break
+    return chosen
+
+
+def _clear_products(z: Floats, unexplained: Floats) -> tuple[Ints, Ints]:
+    """The pairs of columns whose product predicts what the linear terms leave of the utility."""
+    weighted = z.T * unexplained
+    scores = np.triu(np.abs(weighted @ z) / np.sqrt(weighted**2 @ z**2 + 1e-6), 1).round(6)
+    best = np.argsort(-scores, axis=None, kind="stable")[:MAX_PRODUCTS]
+    left, right = np.unravel_index(best[scores.flat[best] > CLEAR_PRODUCT], scores.shape)
+    return left, right

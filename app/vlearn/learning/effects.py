@@ -3,46 +3,89 @@
 Importance weights compare rows that differ in their luck as well as their action. Moving each
 logged next state by an action's estimated effect compares actions under the same luck. Whatever
 that misses shows up in a regression on the randomized action, and is added back.
+
+The targets of that regression are U and γΦ(S′), so that any θ is served by one pass over the log.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from vlearn.arrays import Floats
+from vlearn.arrays import Floats, Ints
 from vlearn.learning.bases import Basis, thinning
 from vlearn.learning.equation import standardized_utility
 from vlearn.learning.policy import renormalize
-from vlearn.learning.scaling import Scaling, with_intercept
-from vlearn.learning.shrinkage import TINY, sparse_regression
+from vlearn.learning.scaling import Scaling, product, with_intercept
+from vlearn.learning.shrinkage import LEAST_NOISE, TINY, sparse_regression
 from vlearn.learning.transitions import Transitions, blocks
 
-BLOCK_ENTRIES = 2_000_000
-SAMPLE_ENTRIES = 20_000_000
-SAMPLE_ROWS = 20_000
-BASELINE_PENALTY = 3.0
+SAMPLE_ROWS = 50_000
+SAMPLE_ENTRIES = 20_000_000  # bounds memory where there are many actions or a wide basis
+
+# Prior probabilities that an action has an effect, and that one state column predicts another.
 MAIN_EFFECT_CHANCE = 0.5
-INTERACTIONS = 1.5  # how many features are expected to modify an effect
+LINK_CHANCE = 0.3
+MODIFIERS = 1.2  # how many features are expected to modify an effect
+LUCK_LEFT = 0.25  # the share of the next state's noise taken to survive its removal
 
 
 @dataclass(frozen=True)
-class Contrasts:
-    """The moments of a regression on action × features, with a baseline partialled out."""
+class Rows:
+    """Some terms, as columns to regress on."""
 
-    gram: Floats  # [effects, effects]
-    cross: Floats  # [effects, targets]
-    residual: Floats  # [targets, targets]: the covariance of what no regressor explains
-    chance: Floats  # [effects]
+    terms: Transitions
+    basis: Basis
+    discount: float
+    design: Floats  # [rows, 1 + features]
+    utility: Floats  # standardized
+    centres: Floats  # [rows, actions]: under `weights`, the actions were drawn from these
+    weights: Floats
 
-    def effects(self, mixtures: Floats) -> Floats:
-        """Shrunken effects [effects, m] on m combinations [targets, m] of the targets."""
-        noise = np.sum(mixtures * (self.residual @ mixtures), axis=0)
-        return sparse_regression(self.gram, self.cross @ mixtures, noise, self.chance)
+    @cached_property
+    def now(self) -> Floats:
+        return self.basis.scaling(self.terms.state.columns)
+
+    @cached_property
+    def following(self) -> Floats:
+        return self.basis.scaling(self.terms.next_state.columns)
+
+    @cached_property
+    def phi(self) -> Floats:
+        return with_intercept(self.basis.expand(self.now))
+
+    @cached_property
+    def taken(self) -> Floats:
+        """[rows, actions]: 1 for the action taken."""
+        return np.equal.outer(np.arange(self.terms.actions), self.terms.action).T * 1.0
+
+    @cached_property
+    def surprise(self) -> Floats:
+        """(taken - centres) × design. The state cannot predict it, so no baseline biases it."""
+        return self.interactions(self.taken - self.centres)
+
+    def interactions(self, actions: Floats) -> Floats:
+        """Each column of `actions` but the first, times each column of the design."""
+        return (actions.T[1:, None] * self.design.T).reshape(-1, len(self.design)).T
+
+    def ahead(self, shifts: Floats, action: int = 0) -> Floats:
+        """γΦ(S′) as it would have been after `action`, given the effects on the next state."""
+        change = (np.arange(self.terms.actions) == action) - self.taken
+        moved = self.following + product(self.interactions(change), shifts)
+        phi = with_intercept(self.basis.expand(moved))
+        phi *= self.discount * ~self.terms.terminal[:, None]
+        return phi
+
+    def moments(self, *columns: Floats) -> Floats:
+        """The weighted sums of products of the columns."""
+        block = np.hstack(columns)
+        block *= np.sqrt(self.weights[:, None])
+        return block.T @ block
 
 
 class Effects:
-    """The log's moments, taken once, and a sample of rows with a next state for every action."""
+    """The moments of the whole log, and a sample of rows with a next state for every action."""
 
     def __init__(
         self,
@@ -52,108 +95,145 @@ class Effects:
         start: Floats,
         discount: float,
     ) -> None:
-        self.transitions, self.basis, self.scaling = transitions, basis, scaling
-        self.discount = discount
-        self.shape = (transitions.actions - 1, 1 + len(scaling.centre))
-        self._centres, self._weights = _centring(transitions, start)
-        self._utility = standardized_utility(transitions, discount)[0]
-        self._shifts = self._effects_on_state()
+        utility = standardized_utility(transitions, discount)[0]
+        centres, weights = _centring(transitions, start)
 
-        size, effects = basis.size, int(np.prod(self.shape))
-        moments = self._moments(self._value_columns, 2 * size + effects)
-        phi, action, target = np.split(moments[:size], [size, size + effects], axis=1)
-        self.phi_phi, self.phi_action, self.phi_target = phi, action, target
-        self.contrasts = self._contrasts(moments, size)
+        def take(rows: Ints | slice) -> Rows:
+            terms = transitions[rows]
+            design = scaling.design(np.asfortranarray(terms.state.features))
+            return Rows(terms, basis, discount, design, utility[rows], centres[rows], weights[rows])
 
-        most = min(SAMPLE_ROWS, max(1000, SAMPLE_ENTRIES // (size * transitions.actions)))
-        rows = thinning(len(transitions), most)
-        sample = transitions[rows]
-        self.allowed, self.centres = sample.state.allowed, self._centres[rows]
-        self.design, self.phi = scaling.design(sample.state.features), basis(sample.state)
-        untreated = self._untreated(sample, self.design)
-        ahead = self._ahead(sample, untreated)
-        # [actions - 1, rows, size]: how much each action adds to γΦ(S′), beside the first.
-        self.moves = np.array(
-            [self._ahead(sample, untreated + self.design @ one) - ahead for one in self._shifts]
+        def parts() -> Iterable[Rows]:
+            return [sample] if self.count <= most else map(take, blocks(self.count))
+
+        self.count, self.linear = len(transitions), len(basis.scaling.centre)
+        self._unevenness = float(weights @ weights / (weights.sum() + TINY))
+        most = int(np.clip(SAMPLE_ENTRIES // (basis.size * len(start)), 1000, SAMPLE_ROWS))
+        self.sample = sample = take(thinning(self.count, most))
+        features = len(scaling.centre)
+        # Each prior falls with the number of effects that have a chance to look real by luck.
+        modifier = min(0.5, MODIFIERS / features)
+        self._chance, self._state_chance = (
+            np.tile(np.r_[MAIN_EFFECT_CHANCE, np.full(features, one)], len(start) - 1)
+            / np.sqrt(len(start) - 1)
+            for one in (modifier, modifier / np.sqrt(self.linear))
         )
 
-    def _effects_on_state(self) -> Floats:
-        """[actions - 1, 1 + features, state columns], in standardized units."""
-        columns, scaling = len(self.basis.scaling.centre), self.basis.scaling
+        moments = np.zeros(())
+        for one in parts():
+            moments = moments + one.moments(with_intercept(one.now), one.surprise, one.following)
+        shifts, luck, self._state_noise = self._fit_next_state(moments)
+        self._shifts = shifts
 
-        def regression(rows: slice) -> list[Floats]:
-            terms = self.transitions[rows]
-            actions = self._action_columns(rows, self.scaling.design(terms.state.features))
-            return [scaling.design(terms.state.columns), actions, scaling(terms.next_state.columns)]
+        ahead = sample.ahead(shifts)
+        self.targets = np.hstack([sample.utility[:, None], ahead])
+        # How much each action but the first adds to γΦ(S′), in the sample's rows.
+        self.moves = [sample.ahead(shifts, action) - ahead for action in range(1, len(start))]
 
-        if not self.discount:
-            return np.zeros((*self.shape, columns))
-        moments = self._moments(regression, 2 * columns + int(np.prod(self.shape)))
+        moments = np.zeros(())
+        for one in parts():
+            targets = one.utility[:, None], ahead if one is sample else one.ahead(shifts)
+            moments = moments + one.moments(one.phi, one.surprise, one.following, *targets)
+        self._fit_targets(moments, luck)
+
+    def direct(self, theta: Floats) -> Floats:
+        """The effects on U + γV(S′) that the moved next states miss, one for each interaction."""
+        cross = self._cross @ np.r_[1.0, theta]
+        noise = np.array([self.direct_noise(theta)])
+        return sparse_regression(self.gram, cross[:, None], noise, self._chance)[:, 0]
+
+    def noise(self, theta: Floats) -> float:
+        """The variance of U + γV(S′), given the state and the action."""
+        return _variance(self._noise, theta)
+
+    def direct_noise(self, theta: Floats) -> float:
+        """The part of `noise` that remains in the direct effects."""
+        return LUCK_LEFT * self.noise(theta) + (1 - LUCK_LEFT) * _variance(self._inner_noise, theta)
+
+    def paths(self, theta: Floats, direct: Floats) -> tuple[Floats, Floats]:
+        """Effects on U + γV(S′), direct and through each column of the next state, and noise.
+
+        Returns [interactions, 1 + columns] and [1 + columns].
+        """
+        slopes = self._inner_fit[-self.linear :] @ np.r_[1.0, theta]
+        noises = np.r_[self.direct_noise(theta), self._state_noise * slopes**2]
+        return np.column_stack([direct, self._shifts * slopes]), noises
+
+    def errors(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The sample's residuals of U + γV(S′), without the next state as a regressor and with."""
+        mixture, sample = np.r_[1.0, theta], self.sample
+
+        def residuals(fit: Floats, *columns: Floats) -> Floats:
+            ends = np.cumsum([one.shape[1] for one in columns])
+            fitted = map(np.matmul, columns, np.split(fit @ mixture, ends[:-1]))
+            return np.asarray(self.targets @ mixture - sum(fitted))
+
         return (
-            self._contrasts(moments, 1 + columns).effects(np.eye(columns)).reshape(*self.shape, -1)
+            residuals(self._fit, sample.phi, sample.surprise),
+            residuals(self._inner_fit, sample.phi, sample.surprise, sample.following),
         )
 
-    def _value_columns(self, rows: slice) -> list[Floats]:
-        """Φ(S), action × features, U, and γΦ(S′) as it would be after the first action."""
-        terms = self.transitions[rows]
-        design = self.scaling.design(terms.state.features)
-        return [
-            self.basis(terms.state),
-            self._action_columns(rows, design),
-            self._utility[rows, None],
-            self._ahead(terms, self._untreated(terms, design)),
-        ]
+    def _fit_next_state(self, moments: Floats) -> tuple[Floats, Floats, Floats]:
+        """The actions' effects; the part of a plain regression that looks like luck; the noise."""
+        centred = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / (
+            moments[0, 0] + TINY
+        )
+        size = self.linear + len(self._chance)
+        plain, noise = self._regress(centred, np.full(size, 1e-3))
+        chance = np.r_[np.full(self.linear, LINK_CHANCE), self._state_chance]
+        # Noise is often larger in the rows that say most about an effect.
+        sample = self.sample
+        errors = sample.following - product(np.hstack([sample.now, sample.surprise]), plain)
+        say = sample.weights**2 * np.sum(sample.surprise**2, axis=1)
+        telling = say @ (errors - errors.mean(axis=0)) ** 2 / (say.sum() + TINY)
+        gram, cross = centred[:size, :size], centred[:size, size:]
+        noise = np.maximum(noise.diagonal(), telling)
+        sparse = sparse_regression(gram, cross, noise, chance)
+        return sparse[self.linear :], plain - sparse, noise
 
-    def _action_columns(self, rows: slice, design: Floats) -> Floats:
-        taken = self.transitions.action[rows, None] == np.arange(1, self.transitions.actions)
-        surprise = taken - self._centres[rows, 1:]
-        return np.hstack([one[:, None] * design for one in surprise.T])
+    def _fit_targets(self, moments: Floats, luck: Floats) -> None:
+        """From the moments of Φ(S), the surprise, the next state and the targets."""
+        size, effects, linear = self.sample.basis.size, len(self._chance), self.linear
+        known = size + effects
+        # The baseline only has to soak up noise, so fixed ridges will do.
+        ridge = np.repeat([0.03, 3, 0.01, 1], [1 + linear, size - 1 - linear, effects, linear])
+        self._inner_fit, self._inner_noise = self._regress(moments, ridge)
+        outer = np.delete(np.eye(len(moments)), np.s_[known : known + linear], axis=1)
+        self._fit, self._noise = self._regress(outer.T @ moments @ outer, ridge[:known])
 
-    def _untreated(self, terms: Transitions, design: Floats) -> Floats:
-        following = self.basis.scaling(terms.next_state.columns)
-        for action, shift in enumerate(self._shifts, start=1):
-            following -= (terms.action == action)[:, None] * (design @ shift)
-        return following
+        # If good weather happened to follow prompts, take what it brought out of the targets.
+        outer[np.r_[1 : 1 + linear, size:known], known:] = -luck @ self._inner_fit[known:]
+        moments = outer.T @ moments @ outer
+        self.phi_phi, self.phi_surprise, self.phi_targets = np.hsplit(moments[:size], [size, known])
+        baseline = np.linalg.solve(self.phi_phi + np.diag(ridge[:size]), self.phi_surprise)
+        rest = moments[size:known, size:] - baseline.T @ moments[:size, size:]
+        self.gram, self._cross = np.hsplit(rest, [effects])
 
-    def _ahead(self, terms: Transitions, following: Floats) -> Floats:
-        carried = self.discount * ~terms.terminal[:, None]
-        return np.asarray(carried * with_intercept(self.basis.expand(following)))
+    def _regress(self, moments: Floats, ridge: Floats) -> tuple[Floats, Floats]:
+        """The last columns on the first `len(ridge)`: coefficients, and residual covariance."""
+        size = len(ridge)
+        inverse, cross = (
+            np.linalg.inv(moments[:size, :size] + np.diag(ridge)),
+            moments[:size, size:],
+        )
+        fit = inverse @ cross
+        freedom = max(self.count - size + ridge @ inverse.diagonal(), 1)
+        return fit, (moments[size:, size:] - cross.T @ fit) * self._unevenness / freedom
 
-    def _moments(self, columns: Callable[[slice], list[Floats]], width: int) -> Floats:
-        """The weighted sums of products of these columns, over all rows."""
-        total = np.zeros(())
-        for rows in blocks(len(self.transitions), max(1000, BLOCK_ENTRIES // width)):
-            block = np.hstack(columns(rows))
-            block *= np.sqrt(self._weights[rows, None])
-            total = total + block.T @ block
-        return total
 
-    def _contrasts(self, moments: Floats, baseline: int) -> Contrasts:
-        """From the moments of `baseline` columns, then the action's, then the targets."""
-        effects, features = int(np.prod(self.shape)), self.shape[1] - 1
-        ridge = np.full(baseline, BASELINE_PENALTY)
-        ridge[: 1 + len(self.basis.scaling.centre)] = 0.03
-        shared = moments[:baseline, baseline:]
-        fitted = np.linalg.solve(moments[:baseline, :baseline] + np.diag(ridge), shared)
-        rest = moments[baseline:, baseline:] - shared.T @ fitted
-        gram, cross = rest[:effects, :effects], rest[:effects, effects:]
-        explained = cross.T @ np.linalg.solve(gram + np.eye(effects), cross)
-        freedom = max(len(self._weights) - effects - features - 1, 1)
-        unevenness = (self._weights**2).sum() / (self._weights.sum() + TINY)
-        residual = (rest[effects:, effects:] - explained) * unevenness / freedom
-        chance = np.r_[MAIN_EFFECT_CHANCE, np.full(features, min(0.5, INTERACTIONS / features))]
-        return Contrasts(gram, cross, residual, np.tile(chance, self.shape[0]))
+def _variance(covariance: Floats, theta: Floats) -> float:
+    mixture = np.r_[1.0, theta]
+    return max(float(mixture @ covariance @ mixture), LEAST_NOISE)
 
 
 def _centring(transitions: Transitions, start: Floats) -> tuple[Floats, Floats]:
     """Probabilities [terms, actions], and weights under which the actions were drawn from them.
 
-    An action less its probability is unrelated to the state, so a wrong baseline biases no
-    effect (Boruvka et al. 2018). The log gives all the probabilities only for two actions.
+    Only with two actions does the probability of the one taken give the others.
     """
     if transitions.actions == 2:
-        taken = transitions.action[:, None] == np.arange(2)
-        probability = transitions.probability[:, None]
-        return np.where(taken, probability, 1 - probability), np.ones(len(transitions))
+        taken = np.equal.outer(np.arange(2), transitions.action)
+        probability = transitions.probability
+        return np.where(taken, probability, 1 - probability).T, np.ones(len(transitions))
     centres = renormalize(start, transitions.state.allowed)
     return centres, np.minimum(transitions.weights(centres), np.sqrt(len(transitions)))

@@ -40,6 +40,11 @@ def with_intercept(*parts: Floats) -> Floats:
     return np.hstack([np.ones((len(parts[0]), 1)), *parts])
 
 
+def product(columns: Floats, matrix: Floats) -> Floats:
+    """columns @ matrix, stored column by column: numpy is several times faster along long runs."""
+    return (matrix.T @ columns.T).T
+
+
 def centre_and_scale(values: Floats) -> tuple[float, float]:
     """Mean and standard deviation without overflow; the scale of a constant is 1."""
     size = float(np.abs(values).max()) or 1.0

@@ -5,14 +5,16 @@ import numpy as np
 from vlearn.arrays import Floats
 from vlearn.learning.transitions import blocks
 
+TINY = 1e-9
+LEAST_NOISE = 1e-6  # of a standardized target; below it, rounding would pass for signal
+
 # The prior variance of a coefficient, in squared standard errors: next to nothing, or real.
 SIZES = np.array([0.1, 9, 100, 10_000])
 REAL_SIZE_CHANCES = np.array([0.6, 0.3, 0.1])
-ROUNDS = 3
-TINY = 1e-9
 
-LINEAR_PENALTY = 1.0  # in rows: a mild prior that matters only in the smallest logs
-CURVE_PENALTIES = np.array([0.03, 0.2, 1, 5, 30, 1000])
+# Ridges on θ, in rows.
+LINEAR_RIDGE = 0.5
+CURVE_RIDGES = np.geomspace(0.03, 1000, 12)[:, None]
 
 
 def sparse_regression(gram: Floats, cross: Floats, noise: Floats, chance: Floats) -> Floats:
@@ -22,36 +24,38 @@ def sparse_regression(gram: Floats, cross: Floats, noise: Floats, chance: Floats
     variance; chance [p] is the prior probability that a coefficient is real. Each round gives
     every coefficient the ridge that matches its posterior mean, given the others' ridges.
     """
-    size = len(gram)
-    log_prior = np.log(np.vstack([1 - chance, np.outer(REAL_SIZE_CHANCES, chance)]).T)
+    identity, least = np.eye(len(gram)), 1e-6 * np.abs(gram.diagonal()) + 1e-6
+    log_prior = np.log(np.column_stack([1 - chance, np.outer(chance, REAL_SIZE_CHANCES)]))
     log_prior -= np.log1p(SIZES) / 2
 
     def regress(cross: Floats, noise: Floats) -> Floats:
-        ridge = np.tile(1e-3 * gram.diagonal() + TINY, (len(cross), 1))
-        for _ in range(ROUNDS):
-            inverse = np.linalg.inv(gram + ridge[..., None] * np.eye(size))
+        ridge = 1000 * least[None]
+        for _ in range(3):
+            inverse = np.linalg.inv(gram + ridge[..., None] * identity)
             variance = inverse.diagonal(axis1=1, axis2=2)
             precision = np.maximum(1 / variance - ridge, TINY)
-            pull = (inverse @ cross[..., None])[..., 0] / variance
-            z_squared = pull**2 / (precision * noise[:, None])
+            z_squared = ((inverse @ cross)[..., 0] / variance) ** 2 / (precision * noise)
             log_weights = log_prior - z_squared[..., None] / (2 + 2 * SIZES)
             weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
             kept = weights @ (SIZES / (1 + SIZES)) / weights.sum(axis=-1)
-            ridge = precision * (1 - kept) / kept + TINY
-        return np.linalg.solve(gram + ridge[..., None] * np.eye(size), cross[..., None])[..., 0]
+            ridge = precision * (1 - kept) / kept + least
+        return np.linalg.solve(gram + ridge[..., None] * identity, cross)[..., 0]
 
-    groups = blocks(len(noise), max(1, 4_000_000 // size**2))
-    return np.vstack([regress(cross.T[some], noise[some] + TINY) for some in groups]).T
+    noise = np.maximum(noise, LEAST_NOISE)
+    groups = blocks(len(noise), max(1, 4_000_000 // gram.size))
+    return np.vstack([regress(cross.T[one, :, None], noise[one, None]) for one in groups]).T
 
 
-def likeliest_penalty(gram: Floats, cross: Floats, noise: float, linear: int) -> Floats:
-    """A ridge for each term: none on the intercept, a mild one on the next `linear` terms, and
-    on the rest the one with the highest marginal likelihood."""
-    penalties = np.tile(CURVE_PENALTIES[:, None], len(gram))
-    penalties[:, 0], penalties[:, 1 : 1 + linear] = TINY, LINEAR_PENALTY
-    evidence = []
-    for penalty in penalties:
-        precision = gram + np.diag(penalty)
-        fit = cross @ np.linalg.solve(precision, cross) / (noise + TINY)
-        evidence.append(fit - np.linalg.slogdet(precision)[1] + np.log(penalty).sum())
-    return np.asarray(penalties[np.argmax(evidence)])
+def likeliest_ridge(gram: Floats, cross: Floats, noise: float, linear: int) -> Floats:
+    """A ridge for each term of a basis that begins with an intercept and `linear` terms.
+
+    Those get none and a mild one. The rest share the one with the highest marginal likelihood.
+    """
+    mild = np.r_[TINY, np.full(linear, LINEAR_RIDGE)]
+    head, tail = slice(1 + linear), slice(1 + linear, None)
+    fitted = np.linalg.solve(gram[head, head] + np.diag(mild), gram[head, tail])
+    strengths, axes = np.linalg.eigh(gram[tail, tail] - gram[tail, head] @ fitted)
+    pulls = (cross[tail] - cross[head] @ fitted) @ axes
+    totals = np.maximum(strengths, 0) + CURVE_RIDGES
+    likelihood = np.sum(pulls**2 / totals / noise - np.log(totals / CURVE_RIDGES), axis=1)
+    return np.concatenate([mild, np.full(len(pulls), CURVE_RIDGES[likelihood.argmax(), 0])])

@@ -30,7 +30,7 @@ class States:
     @property
     def columns(self) -> Floats:
         """All that the value may depend on: the features, then the context."""
-        return np.hstack([self.features, self.context])
+        return np.asfortranarray(np.hstack([self.features, self.context]))
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,6 @@ class Transitions:
         return probabilities[np.arange(len(self)), self.action] / self.probability
 
 
-def blocks(rows: int, size: int = 20_000) -> list[slice]:
+def blocks(rows: int, size: int = 2_000) -> list[slice]:
     """Consecutive slices that cover `rows`, so that wide arrays are never held whole."""
     return [slice(first, first + size) for first in range(0, rows, size)]
