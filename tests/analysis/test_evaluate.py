@@ -75,6 +75,17 @@ def test_a_difference_is_paired(log):
     assert (same.low, same.high) == (0, 0)
 
 
+@pytest.mark.parametrize("discount", [0, 0.9])
+def test_rounding_is_not_a_gain(discount):
+    study, data = simple_study(discount=discount), simple_log(chance=0.3)
+    for policy, utility in [
+        (lambda state: np.outer(state["x"] * 0 + 0.1, [7, 3]), data["utility"]),
+        ("treat", [0.1] * 600),
+    ]:
+        gain = vlearn.evaluate(study, data | {"utility": utility}, policy, against="logged")
+        assert gain.low <= gain.estimate == 0 <= gain.high
+
+
 @pytest.mark.parametrize(
     ("settings", "well", "words"),
     [

@@ -17,6 +17,7 @@ from vlearn.study import Study
 
 FEWEST_ROWS = 4
 PENALTY = 1e-6  # only keeps the solve defined; a larger one would bias the value
+RESOLUTION = 1e-6  # sds of the utility; a smaller difference is rounding or the penalty, not a gain
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Valuer:
         """A policy's value, or the difference between two, with its interval."""
         sample, paper = self.sample, self._paper
         found = policy.influence - minus.influence if minus else policy.influence
+        if minus and abs(found.estimate) * (1 - sample.study.discount) < RESOLUTION * found.scale:
+            found = replace(found, estimate=0.0)
         error, freedom = paper_error(found) if paper else clustered_error(found, sample.clusters)
         reach = margin(error, freedom)
         if not np.isfinite(abs(found.estimate) + reach):
