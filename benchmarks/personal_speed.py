@@ -9,6 +9,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
@@ -19,7 +20,7 @@ from vlearn.analysis.personalize import Version, personalize
 from vlearn.analysis.promotion import stamped
 from vlearn.analysis.refit import refit
 from vlearn.analysis.sample import Sample
-from vlearn.learning import batches
+from vlearn.learning import batches, personal
 from vlearn.simulation.rollout import collect
 from vlearn.simulation.worlds import WORLDS
 
@@ -42,9 +43,27 @@ def timed(sample, policy, serving=None):
     times = []
     for _ in range(3):
         began = time.process_time()
-        personal = personalize(sample, policy, serving, map)
+        policies = personalize(sample, policy, serving, map)
         times.append(time.process_time() - began)
-    return personal, min(times)
+    return policies, min(times)
+
+
+@contextmanager
+def one_at_a_time(decisions):
+    """The same fit as a loop: residuals, evidence and posterior for one patient at each turn."""
+    moments, blocks = personal._moments, personal.blocks
+
+    def each(covariance, *arrays):
+        rows = range(len(arrays[0]))
+        found = [moments(covariance, *(one[n : n + 1] for one in arrays)) for n in rows]
+        return map(np.concatenate, zip(*found, strict=True))
+
+    with (
+        patch.object(batches, "MOST_PATIENTS", 1),
+        patch.object(personal, "blocks", lambda rows, _: blocks(rows, decisions - 1)),
+        patch.object(personal, "_moments", each),
+    ):
+        yield
 
 
 def largest_difference(one, other):
@@ -59,7 +78,7 @@ def batches_against_loop(patients, decisions):
         for variant in ("shrunk", "own"):
             sample, policy = prepared(world, variant, patients, decisions)
             together, fast = timed(sample, policy)
-            with patch.object(batches, "MOST_PATIENTS", 1):
+            with one_at_a_time(decisions):
                 singly, slow = timed(sample, policy)
             print(
                 f"| {world} | {variant} | {slow:.3f} | {fast:.3f} | {slow / fast:.1f} "
@@ -72,8 +91,8 @@ def idle_patients(patients, decisions):
     print("| Variant | All have new data, s | None has, s | Share |\n|---|---|---|---|")
     for variant in ("shrunk", "own"):
         sample, policy = prepared(WORLD, variant, patients, decisions)
-        personal, busy = timed(sample, policy)
-        _, idle = timed(sample, policy, Version(policy, personal))
+        policies, busy = timed(sample, policy)
+        _, idle = timed(sample, policy, Version(policy, policies))
         print(f"| {variant} | {busy:.3f} | {idle:.3f} | {idle / busy:.0%} |")
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -31,9 +33,9 @@ def trial(effects, rows, rng, chance=lambda x: 0.5, baselines=0.0):
     )
 
 
-def departures(terms):
+def departures(terms, basis="linear"):
     """Each patient's estimated effect less the cohort's, in the utility's units."""
-    equation = Equation(terms, make_basis("linear", terms), discount=0)
+    equation = Equation(terms, make_basis(basis, terms), discount=0)
     found = shrunk_policies(terms, equation, Scaling.of(terms.state.features), np.zeros((2, 1)), 1)
     return equation.scale * np.array([found[one][0, 0] for one in sorted(found)])
 
@@ -58,6 +60,17 @@ def test_patients_who_respond_alike_seldom_leave_the_universal_policy(design):
     rng = np.random.default_rng(2)
     left = [departures(trial(np.ones(25), 30, rng, **design)).any() for _ in range(100)]
     assert np.mean(left) <= 0.1
+
+
+def test_an_effect_that_bends_with_a_lasting_state_is_not_taken_for_the_patients_own():
+    rng = np.random.default_rng(7)
+    terms = trial(np.zeros(300), 30, rng)
+    x = rng.uniform(-2, 2, 300)[terms.patient] + 0.2 * terms.state.features[:, 0]
+    state = replace(terms.state, features=x[:, None])
+    utility = terms.utility + terms.action * x**2
+    bent = replace(terms, state=state, next_state=state, utility=utility)
+    assert np.abs(departures(bent, "linear")).mean() > 0.5
+    assert np.abs(departures(bent, "polynomial")).mean() < 0.05
 
 
 def test_a_patient_with_little_data_stays_nearer_the_cohort():

@@ -25,7 +25,7 @@ def stamped(policy: Policy, log: Log) -> Policy:
 def is_intact(policy: Policy, log: Log) -> bool:
     """Whether the log still holds all the rows that the policy was learned from."""
     rows, latest = _extent(policy)
-    return np.count_nonzero(log.time <= latest) >= rows
+    return int(np.count_nonzero(log.time <= latest)) >= rows
 
 
 def judge(

@@ -70,7 +70,6 @@ def shrunk_policies(
 
     x, arms = design(terms), _arms(terms)
     residual, common = _cohort_model(equation, design, terms)
-    residual -= np.einsum("na,na->n", x @ common.reshape(len(columns), -1), arms)
 
     groups = batches(terms.patient, weight > 0, x.shape[1] * terms.actions)
     tasks = [Rows(one(x), one(arms), one(residual), one(weight) * one.real) for one in groups]
@@ -135,19 +134,27 @@ def posterior_means(evidence: Evidence, directions: Floats) -> Floats:
         return np.zeros_like(evidence.score)
     score = (evidence.score @ directions)[..., None]
     information = directions.T @ evidence.information @ directions
-    identity = np.eye(directions.shape[1])
-    covariance, squares = identity * evidence.squares.mean(), evidence.squares
+    covariance, squares = np.eye(directions.shape[1]) * evidence.squares.mean(), evidence.squares
     for _ in range(EM_STEPS):
         pooled = np.average(squares, weights=evidence.rows)
         noise = (evidence.rows * squares + PRIOR_ROWS * pooled) / (evidence.rows + PRIOR_ROWS)
         precision = (evidence.rows / evidence.weight / np.maximum(noise, 1e-9))[:, None, None]
-        doubt = np.linalg.solve(identity + precision * covariance @ information, covariance)
-        mean = precision * doubt @ score
-        second = doubt + mean @ mean.mT
+        mean, second, explained = _moments(covariance, score, information, precision)
         covariance = second.mean(axis=0)
-        explained = 2 * (mean * score).sum(axis=(1, 2)) - (information * second).sum(axis=(1, 2))
         squares = evidence.squares - explained / evidence.weight
     return np.asarray(mean[..., 0] @ directions.T)
+
+
+def _moments(
+    covariance: Floats, score: Floats, information: Floats, precision: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each patient's E[u] and E[uuᵀ], and how much of their squared residuals u explains."""
+    spread = np.eye(len(covariance)) + precision * covariance @ information
+    doubt = np.linalg.solve(spread, covariance)
+    mean = precision * doubt @ score
+    second = doubt + mean @ mean.mT
+    explained = 2 * (mean * score).sum(axis=(1, 2)) - (information * second).sum(axis=(1, 2))
+    return mean, second, explained
 
 
 def _centred(evidence: Evidence, cohort: Bools) -> Evidence:
@@ -191,8 +198,8 @@ def _cohort_model(
 ) -> tuple[Floats, Floats]:
     """Regress U + γV(S′) on the value basis and the actions, in the cohort's sample.
 
-    Returns what the state leaves unexplained of each of `terms`, and δ.
-    V is the logged policy's value: it needs no weights, and reflects what patients really get.
+    Returns the residuals of `terms`, and δ. V is the logged policy's value: it needs no weights,
+    and reflects what patients really get.
     """
     basis, discount, cohort = equation.basis, equation.discount, equation.transitions
     theta = equation.solve(np.ones(len(cohort))).theta
@@ -208,14 +215,29 @@ def _cohort_model(
         return phi, some.utility / equation.scale + discount * following - level
 
     phi, target = regression(cohort)
-    regressors = np.hstack([phi, _interact(design(cohort), _arms(cohort))])
-    weight = _balancing_weights(cohort)
-    weighted = regressors.T * weight / weight[weight > 0].mean()
-    ridge = np.diag(np.arange(len(weighted)) > 0)
-    fitted = np.linalg.solve(weighted @ regressors + ridge, weighted @ target)
-    parts = (regression(terms[rows]) for rows in blocks(len(terms), 2_000))
-    beyond_state = np.concatenate([y - phi @ fitted[: basis.size] for phi, y in parts])
-    return beyond_state, fitted[basis.size :]
+    arms, weight = _arms(cohort), _balancing_weights(cohort)
+    weight /= weight[weight > 0].mean()
+    regressors = np.hstack([phi, _interact(design(cohort), arms)])
+    fitted = _ridge(regressors, target, weight)
+    # An effect that bends with a lasting state would otherwise pass for a patient's own.
+    rest = target - regressors @ fitted
+    bends = np.column_stack([_ridge(phi * arm[:, None], rest, weight) for arm in arms.T])
+    baseline, common = np.split(fitted, [basis.size])
+    effects = common.reshape(-1, arms.shape[1])
+
+    def residuals(some: Transitions) -> Floats:
+        phi, target = regression(some)
+        effect = np.einsum("na,na->n", design(some) @ effects + phi @ bends, _arms(some))
+        return np.asarray(target - phi @ baseline - effect)
+
+    return np.concatenate([residuals(terms[rows]) for rows in blocks(len(terms), 2_000)]), common
+
+
+def _ridge(regressors: Floats, target: Floats, weight: Floats) -> Floats:
+    """Weighted least squares, with one row's weight on 0 for all but the first coefficient."""
+    weighted = regressors.T * weight
+    penalty = np.diag(np.r_[1e-6, np.ones(len(weighted) - 1)])
+    return np.asarray(np.linalg.solve(weighted @ regressors + penalty, weighted @ target))
 
 
 def _arms(terms: Transitions) -> Floats:

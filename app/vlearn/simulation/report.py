@@ -96,7 +96,7 @@ def _curve(score: Score) -> Series:
     name, pen = LOOKS[score.method]
     # Where patients are alike this curve lies on the universal one, which must show through.
     dashed = score.method == "personal"
-    x, y = averaged(known + 1.0), averaged(utility[known])
+    x, y = averaged(known.astype(float) + 1), averaged(utility[known])
     return Series(name, x, y, style="dashed" if dashed else "line", colour=pen)
 
 
