@@ -13,7 +13,7 @@ from vlearn.learning.effects import Effects
 from vlearn.learning.scaling import product
 from vlearn.learning.shrinkage import TINY, likeliest_ridge
 
-LARGEST_WEIGHT = 10.0
+LARGEST_WEIGHT = 4.0  # a larger one adds more noise than it removes bias
 
 
 @dataclass(frozen=True)
@@ -63,10 +63,18 @@ class Critic:
         precision = gram + np.diag(ridge)
         theta = np.linalg.solve(precision, cross)
         direct = effects.direct(theta)
-        values = np.zeros(policy.shape, order="F")
-        values[:, 1:] = product(sample.design, direct.reshape(len(effects.moves), -1).T)
-        values[:, 1:] += np.array([move @ theta for move in effects.moves]).T
+        values = self._values(theta, direct)
         return Advantages(values, theta, direct, precision, projection, excess)
+
+    def cautious(self, change: Floats, found: Advantages) -> Floats:
+        """The advantages if θ were one standard error less kind to this change of probabilities.
+
+        A delayed cost is known far less well than a prompt gain, and is the one to be wary of.
+        """
+        on_theta = self._on_theta(change)
+        by_theta = np.linalg.solve(found.precision, on_theta)
+        step = np.sqrt(self.effects.noise(found.theta) / (abs(on_theta @ by_theta) + TINY))
+        return self._values(found.theta - step * by_theta, found.direct)
 
     def evidence(self, change: Floats, found: Advantages) -> float:
         """The gain from a change of probabilities [sample rows, actions], in standard errors.
@@ -76,7 +84,7 @@ class Critic:
         """
         effects, sample, theta = self.effects, self.effects.sample, found.theta
         on_direct = sample.interactions(change).sum(axis=0)
-        on_theta = sum(one @ move for one, move in zip(change.T[1:], effects.moves, strict=True))
+        on_theta = self._on_theta(change)
         by_direct = np.linalg.solve(effects.gram + np.eye(len(on_direct)), on_direct)
         by_theta = np.linalg.solve(found.precision, on_theta)
         errors, inner = effects.errors(theta)
@@ -113,3 +121,13 @@ class Critic:
         errors = np.sqrt(errors * self.effects.noise(found.theta))
         least = np.where(sample.terms.state.allowed, errors, np.inf).min(axis=1, keepdims=True)
         return np.asarray(np.maximum(errors - 2 * least, 0))
+
+    def _values(self, theta: Floats, direct: Floats) -> Floats:
+        design, moves = self.effects.sample.design, self.effects.moves
+        values = np.zeros((1 + len(moves), len(design)))
+        values[1:] = direct.reshape(len(moves), -1) @ design.T + [move @ theta for move in moves]
+        return values.T
+
+    def _on_theta(self, change: Floats) -> Floats:
+        """The derivative in θ of the gain from a change of probabilities."""
+        return np.asarray(sum(map(np.matmul, change.T[1:], self.effects.moves)))

@@ -59,7 +59,7 @@ def iterate(
     for _ in range(ROUNDS - 1):
         served = with_floor(shares(ROUND_SHARPNESS * direction), allowed, floor)
         found = critic.advantages(served, found)
-        direction = (direction + respond(found.values)) / 2
+        direction = (direction + respond(critic.cautious(served - first, found))) / 2
 
     evidence = critic.evidence(shares(ROUND_SHARPNESS * direction) - first, found)
     sharpness = min((max(evidence, 0) / CLEAR_EVIDENCE) ** 6, MOST_SHARPNESS)
@@ -91,7 +91,8 @@ def best_response(design: Floats, worth: Floats, allowed: Bools) -> Floats:
 
 
 def _of_unit_size(beta: Floats, design: Floats, allowed: Bools) -> Floats:
-    """Scaled so that the two leading logits typically differ by 1."""
-    scores = np.where(allowed, product(design, beta), -np.inf)[allowed.sum(axis=1) > 1]
-    gaps = np.diff(np.sort(scores, axis=1)[:, -2:])
-    return np.asarray(beta / (np.sqrt(np.sum(gaps**2) / max(len(gaps), 1)) + TINY))
+    """Scaled so that the best action's logit is typically 1 above the mean of the others'."""
+    scores, choices = product(design, beta), allowed.sum(axis=1)
+    best = np.where(allowed, scores, -np.inf).max(axis=1, keepdims=True)
+    leads = np.sum((best - scores) * allowed, axis=1) / np.maximum(choices - 1, 1)
+    return np.asarray(beta / (np.sqrt(leads @ leads / max(np.sum(choices > 1), 1)) + TINY))
