@@ -18,7 +18,7 @@ from tests.tables.forms import FORMS, commas, parquet, typed, workbook
 from tests.tables.samples import PATIENTS, STUDY, contents, edited, to_csv, trial, with_cell
 from vlearn import limits
 from vlearn.errors import InvalidInput, TooLarge
-from vlearn.tables import read_log
+from vlearn.tables import read_log, slices
 
 # A workbook keeps 16 digits.
 ROWS = with_cell(edited(trial(), utility=lambda cell: f"{float(cell):.12f}"), 5, utility="NA")
@@ -128,6 +128,24 @@ def test_another_code_page_is_noted_and_can_be_named(read):
     content = to_csv(edited(ROWS, place="home", patient=lambda one: one[:3] + "ж")).encode("cp1251")
     assert "Windows-1252" in read(content).notes[0]
     assert read(content, encoding="windows-1251").patients[0] == "007ж"
+
+
+@pytest.mark.parametrize("size", [2500, 4000, 7000])
+def test_a_workbook_in_slices_gives_the_same_log_and_row_numbers(read, monkeypatch, size):
+    # Some slices have no first column, no utility, or text among their numbers.
+    rows = [
+        {"note": "first" if number < 3 else None} | row for number, row in enumerate(typed(ROWS))
+    ]
+    rows = rows[:10] + edited(rows[10:35], utility=lambda _: None) + rows[35:]
+    rows = with_cell(rows, 40, glucose=".")
+    other = {"long": [[number] for number in range(900)]}
+    content = workbook(rows, 3, 2, other)
+    from_column_a = workbook(edited(rows, note=None))
+    whole = contents(read(content))
+    monkeypatch.setattr(slices, "SLICE_BYTES", size)
+    assert contents(read(content)) == contents(read(from_column_a)) == whole
+    with pytest.raises(InvalidInput, match="row 48, column 'steps'"):
+        read(workbook(with_cell(rows, 45, steps="many"), 3, 2, other))
 
 
 def test_a_stray_cell_far_out_is_refused_before_it_exhausts_memory(read):
