@@ -10,8 +10,9 @@ import vlearn
 from tests.harness.server import ADMIN
 from tests.harness.trials import create, hour, refit, run_hours
 from tests.web.visits import PATIENTS, SCRIPT, Document, Visitor
+from vlearn.analysis.summary import Diagnostic
 from vlearn.messages import DecisionRequest
-from vlearn.service import patients, studies
+from vlearn.service import patients, studies, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.decide import Ask, decide
 from vlearn.service.offers import offer
@@ -232,3 +233,23 @@ def test_heartsteps_with_its_decision_numbers(populated, admin, shared, request)
 )
 def test_only_certainty_reads_as_certainty(share, shown):
     assert words.percent(share) == shown
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "code", "severity", "headline"),
+    [
+        (1, 2, "dropout", "warning", "is expected to improve"),
+        (-1, 2, "dropout", "note", "shows no clear gain"),
+        (-2, -1, "dropout", "note", "is expected to do worse"),
+        (1, 2, "unstable_policy", "warning", "is too unsettled"),
+        (1, 2, "small_sample", "error", "cannot be judged"),
+    ],
+)
+def test_the_verdict_claims_only_what_the_fit_shows(populated, low, high, code, severity, headline):
+    summary = versions.describe(populated, "simple", 1).summary
+    gain = summary.logged.difference.model_copy(update={"low": low, "high": high})
+    changes = {
+        "logged": summary.logged.model_copy(update={"difference": gain}),
+        "diagnostics": (Diagnostic(code=code, severity=severity, message=""),),
+    }
+    assert headline in words.verdict(summary.model_copy(update=changes), "It").headline

@@ -76,8 +76,13 @@ def verdict(summary: Summary, subject: str) -> Verdict:
     if summary.errors or gain is None:
         detail = "Its checks found a problem, so the figures below cannot be trusted."
         return Verdict("bad", f"{subject} cannot be judged from this data", detail)
+    if summary.unstable:
+        detail = "It changes so much with the data that the figures below say little of it."
+        return Verdict("plain", f"{subject} is too unsettled to judge", detail)
     figures = estimate(gain, signed=True).replace("(", "(95% interval ")
     detail = f"Its gain in value over the care given so far is {figures}."
+    if summary.rows.estimated_probabilities:
+        detail += " That assumes that nothing unrecorded swayed the choice of action."
     if summary.improves:
         return Verdict("good", f"{subject} is expected to improve on the care given so far", detail)
     if gain.high < 0:
