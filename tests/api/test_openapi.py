@@ -1,5 +1,6 @@
 """schemathesis against the service's own OpenAPI document. FUZZ_EXAMPLES makes it try harder."""
 
+import json
 import os
 from contextlib import closing
 
@@ -67,3 +68,9 @@ def test_no_request_gets_a_server_error_or_a_reply_outside_the_schema(target, op
         case.call_and_validate(server.url, session, bearer(ADMIN), checks=CHECKS, timeout=60)
 
     send()
+
+
+def test_a_study_whose_text_cannot_be_stored_is_refused(target):
+    body = json.dumps(trials.SIMPLE | {"columns": {"patient": "\ud800"}})
+    reply = target[0].http.post("/v1/studies", content=body)
+    assert (reply.status_code, "surrogate" in reply.text) == (422, True)

@@ -142,7 +142,7 @@ class _Auditor:
         inputs, bars = derive(study, moments, np.array([row.paused for row in rows]), history)
         stored = to_columns(study.variables, [row.inputs for row in rows])
         for name, column in inputs.items():
-            for place in np.flatnonzero(column != stored[name]):
+            for place in np.flatnonzero(column != stored[name]).tolist():
                 # The values are left out, since this goes to terminals and logs.
                 detail = "does not follow from the reported state and the earlier rows"
                 yield self._difference(rows[place], f"inputs.{name}", detail)

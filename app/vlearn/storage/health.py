@@ -77,4 +77,5 @@ def received_at(connection: Connection, study_id: int, back: int) -> int | None:
     """When the decision came that is `back` before the latest, or SAMPLE_ROWS if that is fewer."""
     query = select(decisions.c.received_at).filter_by(study_id=study_id)
     latest_first = query.order_by(decisions.c.id.desc())
-    return connection.scalar(latest_first.offset(min(back, SAMPLE_ROWS)).limit(1))
+    at: int | None = connection.scalar(latest_first.offset(min(back, SAMPLE_ROWS)).limit(1))
+    return at

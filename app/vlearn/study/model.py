@@ -187,6 +187,10 @@ class Study(Section):
         self.columns.check([*self.state, *self.outcome], self.actions)
         self.evaluation.check(self.variables)
         self.monitoring.check(self.state)
+        try:
+            self.model_dump_json()
+        except ValueError:
+            raise ValueError("some text has half of a \\u surrogate pair; remove it") from None
         return self
 
     def _check_variables(self) -> None:
