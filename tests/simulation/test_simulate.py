@@ -74,6 +74,13 @@ def test_a_trial_too_short_for_a_fit_says_so(simulate):
     assert "No fit came due" in simulate("toy --patients 1 --decisions 1 --replicates 1").stdout
 
 
+def test_fits_that_cannot_serve_are_explained(simulate):
+    Path("study.toml").write_text(f'max_gap = "30m"\n{STUDY}')
+    table = simulate("world.py:Mine --study study.toml --methods universal").stdout
+    assert "Most fits of 'universal' did not serve" in table
+    assert "a gap in time" in table
+
+
 def test_a_world_may_import_the_module_beside_it(simulate):
     Path("sub").mkdir()
     Path("sub/neighbouring.py").write_text(WORLD)

@@ -30,7 +30,6 @@ class Watcher(Method):
 
     def update(self, log):
         self.logs.append(log)
-        return True
 
 
 def test_personalizing_is_free_where_patients_are_alike_and_pays_where_they_are_not():
@@ -59,7 +58,7 @@ def test_every_method_obeys_the_rules_and_the_floor_and_logs_true_probabilities(
     rules = {"treat": {"when": "s1 > -1", "max_per_day": 2}}
     trial = run("toy", method, plan, rules=rules, randomization={"floor": 0.2})
     log, free = trial.log, trial.log.allowed.all(axis=1)
-    assert trial.promoted
+    assert None in trial.setbacks
     assert not log.action[log.state["s1"] <= -1].any()
     assert (
         np.bincount(100 * log.patient + log.time.astype(int) // 86400 % 100, log.action).max() == 2

@@ -10,6 +10,7 @@ from vlearn.analysis.sample import Sample
 from vlearn.analysis.serving import serve
 from vlearn.analysis.transitions import to_transitions
 from vlearn.arrays import Bools, Floats
+from vlearn.errors import NotEnoughData
 from vlearn.learning.policy import with_floor
 from vlearn.learning.scaling import Scaling, centre_and_scale
 from vlearn.simulation.bandit import Posterior
@@ -25,9 +26,9 @@ class Method:
         self.study = study
         self.version: Version | None = None
 
-    def update(self, log: Log) -> bool:
-        """Learn from the log so far, and say if the result serves. May raise NotEnoughData."""
-        return False
+    def update(self, log: Log) -> str | None:
+        """Learn from the log so far, or say why nothing new serves. May raise NotEnoughData."""
+        return None
 
     def probabilities(self, patients: Sequence[str], inputs: Inputs, allowed: Bools) -> Floats:
         """[rows, actions], after the rules and the floor."""
@@ -49,11 +50,12 @@ class VLearning(Method):
 
     learns = True
 
-    def update(self, log: Log) -> bool:
+    def update(self, log: Log) -> str | None:
         candidate = refit(self.study, log, self.version)
-        if candidate.promote:
-            self.version = candidate.version
-        return candidate.promote
+        if not candidate.promote:
+            return candidate.reason
+        self.version = candidate.version
+        return None
 
 
 class Unchecked(Method):
@@ -61,9 +63,9 @@ class Unchecked(Method):
 
     learns = True
 
-    def update(self, log: Log) -> bool:
+    def update(self, log: Log) -> str | None:
         self.version = Version(learn_from(Sample.of(self.study, log)).policy, {})
-        return True
+        return None
 
 
 class Bandit(Method):
@@ -76,13 +78,13 @@ class Bandit(Method):
         self.pooled = pooled
         self.posteriors: dict[str | None, Posterior] = {}
 
-    def update(self, log: Log) -> bool:
+    def update(self, log: Log) -> str | None:
         # At discount 0, a patient's latest decision counts as soon as its utility is known.
         study = self.study.model_copy(update={"discount": 0.0})
         terms = to_transitions(study, unroll(study, log))
         terms = terms[terms.state.allowed.sum(axis=1) > 1]
         if not len(terms):
-            return False
+            raise NotEnoughData("No usable row offered a choice of action.")
         self.scaling = Scaling.of(terms.state.features)
         design, rng = self.scaling.design(terms.state.features), np.random.default_rng(len(log))
         centre, scale = centre_and_scale(terms.utility)
@@ -93,7 +95,7 @@ class Bandit(Method):
             self.posteriors[None if self.pooled else log.patients[owner]] = Posterior.of(
                 design[rows], terms.action[rows], utility[rows], terms.actions, rng
             )
-        return True
+        return None
 
     def probabilities(self, patients: Sequence[str], inputs: Inputs, allowed: Bools) -> Floats:
         offered = super().probabilities(patients, inputs, allowed)

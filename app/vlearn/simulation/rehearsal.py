@@ -31,8 +31,7 @@ class Replicate:
     scored: Ints  # the patients whose utility is defined
     treated: Floats
     present: Ints
-    fits: int
-    promoted: int
+    setbacks: list[str | None]
 
 
 class Mean(Section):
@@ -64,6 +63,8 @@ class Score(Section):
     """The share of the decisions with any action but the first."""
     fits: int
     promoted: int
+    setback: str | None
+    """Why the last fit that did not serve did not."""
     replicates: tuple[float, ...]
     """The mean utility of each."""
     by_decision: tuple[float | None, ...]
@@ -141,8 +142,7 @@ def _replicate(
         np.isfinite(trial.utility).sum(axis=0),
         np.nansum(trial.treated, axis=0),
         np.isfinite(trial.treated).sum(axis=0),
-        trial.fits,
-        trial.promoted,
+        trial.setbacks,
     )
 
 
@@ -155,7 +155,7 @@ def _scores(finished: list[Replicate], methods: Sequence[str], skipped: int) -> 
         runs = [one for one in finished if one.method == method]
         totals = np.sum([one.utility for one in runs], axis=0)
         counts = np.sum([one.scored for one in runs], axis=0)
-        utility = means(runs)
+        utility, setbacks = means(runs), [fit for one in runs for fit in one.setbacks]
         yield Score(
             method=method,
             utility=Mean.of(utility),
@@ -163,8 +163,9 @@ def _scores(finished: list[Replicate], methods: Sequence[str], skipped: int) -> 
             worse=float(np.mean(utility < baseline)),
             treated=sum(one.treated[skipped:].sum() for one in runs)
             / sum(one.present[skipped:].sum() for one in runs),
-            fits=sum(one.fits for one in runs),
-            promoted=sum(one.promoted for one in runs),
+            fits=len(setbacks),
+            promoted=setbacks.count(None),
+            setback=next(filter(None, reversed(setbacks)), None),
             replicates=tuple(utility),
             by_decision=tuple(
                 total / count if count else None

@@ -118,6 +118,8 @@ def _notes(rehearsal: Rehearsal) -> list[str]:
     notes.append('"Worse in" is the share of the replicates that fell below fixed randomization.')
     if any(not one.fits for one in rehearsal.scores if one.method not in (BASELINE, "never")):
         notes.append("No fit came due. Lengthen the trial, or refit sooner under [learning].")
+    if stuck := next((one for one in rehearsal.scores if one.promoted < one.fits / 2), None):
+        notes.append(f"Most fits of {stuck.method!r} did not serve. The last: {stuck.setback}")
     return notes
 
 

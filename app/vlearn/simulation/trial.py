@@ -1,6 +1,5 @@
 """One rehearsed trial: a cohort, a method, and the service's own way to each decision."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -30,8 +29,7 @@ class Trial:
     log: Log  # as the service would hold it
     utility: Floats  # whether it was reported or not
     treated: Floats  # 1 for any action but the first
-    fits: int  # that were due
-    promoted: int
+    setbacks: list[str | None]  # for each fit that was due: why it did not serve, if it did not
 
 
 def run_trial(world: World, method: Method, plan: Plan, seed: int | tuple[int, ...]) -> Trial:
@@ -43,23 +41,25 @@ def run_trial(world: World, method: Method, plan: Plan, seed: int | tuple[int, .
     for _ in range(getattr(world, "burn_in", 0)):
         state, _ = world.step(chance.choice(len(study.start), plan.patients, p=study.start), nature)
 
-    fits = promoted = 0
+    setbacks: list[str | None] = []
     fitted, last_fit = False, cohort.time(0)
     new = np.zeros(plan.patients, dtype=np.int64)  # each patient's decisions since then
     for step in range(cohort.last_step):
         now = cohort.time(step)
         if method.learns and new.any() and _is_due(study, new, not fitted, last_fit, now):
-            with suppress(NotEnoughData):
-                promoted += method.update(cohort.log(step))
+            try:
+                setbacks.append(method.update(cohort.log(step)))
                 fitted = True
-            fits, last_fit, new[:] = fits + 1, now, 0
+            except NotEnoughData as error:
+                setbacks.append(str(error))
+            last_fit, new[:] = now, 0
         cohort.record(step, state)
         actions = cohort.decide(step, method, secret)
         new += cohort.is_deciding(step)
         state, outcome = world.step(actions, nature)
         cohort.report(step, outcome)
     cohort.record(cohort.last_step, state)
-    return Trial(cohort.log(cohort.last_step), *cohort.truth(), fits, promoted)
+    return Trial(cohort.log(cohort.last_step), *cohort.truth(), setbacks)
 
 
 def _is_due(study: Study, new: Ints, first: bool, last_fit: float, now: float) -> bool:
