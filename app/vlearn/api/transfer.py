@@ -27,6 +27,7 @@ from vlearn.tables.export import Form
 router = guarded(Access.ADMIN)
 
 WhichForm = Annotated[Form, Query(description="full: all that a fit needs; mrt: for MRTAnalysis")]
+_LINES = "application/x-ndjson"
 _FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {}}}}
 
@@ -49,7 +50,13 @@ class _Download(StreamingResponse):
     STUDY + "/imports",
     status_code=201,
     response_model=Imported,
-    responses={200: {"model": Imported, "description": "A dry run, or nothing was new"}},
+    responses={
+        200: {
+            "model": Imported,
+            "description": "A dry run, or nothing was new; or JSON Lines, with progress",
+            "content": {_LINES: {}},
+        }
+    },
     openapi_extra={"requestBody": {"required": True, "content": _FILE}},
 )
 async def import_file(
@@ -92,7 +99,7 @@ async def import_file(
 
     if progress:
         lines = _narrate(asyncio.ensure_future(run_in_threadpool(run)), latest)
-        return StreamingResponse(lines, media_type="application/x-ndjson")
+        return StreamingResponse(lines, media_type=_LINES)
     imported = await run_in_threadpool(run)
     if dry_run or not (imported.added or imported.outcomes_added):
         response.status_code = 200
