@@ -67,13 +67,15 @@ class Critic:
         return Advantages(values, theta, direct, precision, projection, excess)
 
     def cautious(self, change: Floats, found: Advantages) -> Floats:
-        """The advantages if θ were one standard error less kind to this change of probabilities.
+        """The advantages if θ were less kind to this change of probabilities.
 
-        A delayed cost is known far less well than a prompt gain, and is the one to be wary of.
+        A delayed effect is known far less well than a prompt one. A delayed gain is marked down
+        by one standard error, and a delayed cost, which does harm if underrated, up by two.
         """
         on_theta = self._on_theta(change)
         by_theta = np.linalg.solve(found.precision, on_theta)
         step = np.sqrt(self.effects.noise(found.theta) / (abs(on_theta @ by_theta) + TINY))
+        step *= 2 if on_theta @ found.theta < 0 else 1
         return self._values(found.theta - step * by_theta, found.direct)
 
     def evidence(self, change: Floats, found: Advantages) -> float:
