@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from vlearn.arrays import Floats
 from vlearn.learning.equation import Equation
 from vlearn.learning.policy import logits, softmax, with_floor
 
 ANNEALING_STEPS = 1000
+RELATIVE_TOLERANCE = 1.5e-8  # R's `reltol`
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,19 @@ def _polish(objective: Objective, coefficients: Floats) -> Floats:
     def loss(flat: Floats) -> float:
         return -objective(flat.reshape(objective.shape))
 
+    losses = [loss(coefficients.ravel())]
+
+    def stop_when_level(intermediate_result: OptimizeResult) -> None:
+        losses.append(intermediate_result.fun)
+        if losses[-2] - losses[-1] < RELATIVE_TOLERANCE * abs(losses[-1]):
+            raise StopIteration
+
     found = minimize(
-        loss, coefficients.ravel(), method="BFGS", jac="3-point", options={"maxiter": 100}
+        loss,
+        coefficients.ravel(),
+        method="BFGS",
+        jac="3-point",
+        callback=stop_when_level,
+        options={"maxiter": 100},
     )
     return found.x.reshape(objective.shape)
