@@ -15,8 +15,13 @@ from hourly import to_hours
 import vlearn
 
 HERE = Path(__file__).parent
-# The first is the paper's example. Neither has eaten, walked or had a bolus for some hours.
-PATIENTS = {"glucose": [229, 62], "glucose_lag1": [283, 80], "steps": [0, 0], "carbs": [0, 0]}
+# The first is the paper's example. None has eaten, walked or had a bolus for some hours.
+PATIENTS = {
+    "glucose": [229, 110, 62],
+    "glucose_lag1": [283, 110, 80],
+    "steps": [0, 0, 0],
+    "carbs": [0, 0, 0],
+}
 HOUR_BEFORE = {name: f"{name}_before" for name in ("glucose", "steps", "carbs")}
 SAFEGUARDS_REMOVED = {
     "no rules": {"rules": None},
@@ -35,18 +40,19 @@ def show(title: str, rows: list[dict[str, object]]) -> None:
         print("|", " | ".join(map(str, line)), "|")
 
 
+def doubts(result: vlearn.Result) -> str:
+    found = result.summary.diagnostics
+    codes = (one.code for one in found if one.severity != "note" or one.code == "weak_signal")
+    return ", ".join(dict.fromkeys(codes))
+
+
 def values(result: vlearn.Result) -> dict[str, object]:
-    summary = result.summary
-    doubts = (
-        one.code
-        for one in summary.diagnostics
-        if one.severity != "note" or one.code == "weak_signal"
-    )
+    logged = result.summary.logged
     return {
-        "Learned": interval(summary.value),
-        "Observed": interval(summary.logged.value),
-        "Learned − observed": interval(summary.logged.difference),
-        "Diagnostics": ", ".join(dict.fromkeys(doubts)),
+        "Learned": interval(result.value),
+        "Observed": interval(logged.value),
+        "Gain": interval(logged.difference),
+        "Diagnostics": doubts(result),
     }
 
 
@@ -75,18 +81,24 @@ def remove_safeguards(data: Path) -> None:
         result = vlearn.fit(study.amended(changes), data)
         chances = zip(PATIENTS["glucose"], result.policy.probabilities(PATIENTS)[:, 1], strict=True)
         offered = {f"P(insulin) at {glucose}": f"{chance:.2f}" for glucose, chance in chances}
-        rows.append({"Change": label} | offered | values(result))
+        rows.append({"Change": label} | offered | {"Diagnostics": doubts(result)})
     show(f"insulin without its safeguards, at discount {study.discount}", rows)
 
 
-def check_timing(hours: pl.DataFrame) -> None:
-    """A bolus at the end of an hour cannot have caused that hour's glucose."""
-    rise = pl.col("glucose") - pl.col("glucose_before")
-    groups = {"none": ~pl.col("insulin"), "in the last 15 minutes": pl.col("bolus_minute") >= 45}
-    rows = []
+def check_records(hours: pl.DataFrame) -> None:
+    """Rises in glucose that the recorded actions cannot have caused."""
+    earlier = hours.select("patient", pl.col("time") + pl.duration(hours=1), ate_before="food")
+    hours = hours.join(earlier, ["patient", "time"], how="left")
+    unfed = (pl.col("glucose_before") <= 70) & ~pl.col("ate_before") & ~pl.col("food")
+    groups = {
+        "No bolus": ~pl.col("insulin"),
+        "First bolus in the last 15 minutes": pl.col("bolus_minute") >= 45,
+        "After an hour at or below 70, with no meal on record in either": unfed,
+    }
+    rise, rows = pl.col("glucose") - pl.col("glucose_before"), []
     for label, chosen in groups.items():
         count, mean = hours.filter(chosen).select(pl.len(), rise.mean()).row(0)
-        rows.append({"Bolus": label, "Hours": count, "Rise in mg/dL": f"{mean:+.1f}"})
+        rows.append({"Hours": label, "Count": f"{count:,}", "Change in mg/dL": f"{mean:+.1f}"})
     show("Mean glucose against that of the hour before", rows)
 
 
@@ -104,7 +116,7 @@ def main() -> None:
     for name in ("insulin", "combined"):
         analyse(name, data, options.discounts)
     remove_safeguards(data)
-    check_timing(hours)
+    check_records(hours)
     print(f"\nThe hourly rows, the policies and their summaries are in {options.out}")
 
 
