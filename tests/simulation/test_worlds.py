@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.offline import landmarks, search_habituation
 from vlearn.simulation.rollout import collect, constant, score
 from vlearn.simulation.worlds import WORLDS, NoEffect
 from vlearn.study import unroll
@@ -22,6 +23,10 @@ def test_a_prompt_helps_at_once_but_always_prompting_is_worse_than_never():
     world = WORLDS["habituation"]()
     assert score(world, ALWAYS, 2000, decisions=1) > score(world, NEVER, 2000, decisions=1) + 0.5
     assert score(world, ALWAYS) + 0.1 < score(world, NEVER) < score(world, world.best_rule) - 0.1
+
+
+def test_a_direct_search_does_no_better_than_the_best_rule_for_habituation():
+    assert search_habituation(200)[1] == pytest.approx(landmarks("habituation")[1], abs=0.01)
 
 
 def test_opposite_responders_need_their_own_rule():

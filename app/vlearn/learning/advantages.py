@@ -1,7 +1,7 @@
 """The estimating equation, augmented with the actions' estimated effects.
 
 The effects say what each term would have been under the policy, and the importance weights then
-act only on what the effects leave unexplained. The root is the same; the noise is far less.
+act only on what the effects leave unexplained. That takes out most of their noise.
 """
 
 from dataclasses import dataclass

@@ -8,15 +8,13 @@ The targets of that regression are U and γΦ(S′), so that any θ is served by
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from vlearn.arrays import Floats, Ints
 from vlearn.learning.bases import Basis, thinning
 from vlearn.learning.equation import standardized_utility
-from vlearn.learning.policy import renormalize
+from vlearn.learning.rows import Rows, centring
 from vlearn.learning.scaling import Scaling, product, with_intercept
 from vlearn.learning.shrinkage import LEAST_NOISE, TINY, sparse_regression
 from vlearn.learning.transitions import Transitions, blocks
@@ -31,59 +29,6 @@ MODIFIERS = 1.2  # how many features are expected to modify an effect
 LUCK_LEFT = 0.25  # the share of the next state's noise taken to survive its removal
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Some terms, as columns to regress on."""
-
-    terms: Transitions
-    basis: Basis
-    discount: float
-    design: Floats  # [rows, 1 + features]
-    utility: Floats  # standardized
-    centres: Floats  # [rows, actions]: under `weights`, the actions were drawn from these
-    weights: Floats
-
-    @cached_property
-    def now(self) -> Floats:
-        return self.basis.scaling(self.terms.state.columns)
-
-    @cached_property
-    def following(self) -> Floats:
-        return self.basis.scaling(self.terms.next_state.columns)
-
-    @cached_property
-    def phi(self) -> Floats:
-        return with_intercept(self.basis.expand(self.now))
-
-    @cached_property
-    def taken(self) -> Floats:
-        """[rows, actions]: 1 for the action taken."""
-        return np.equal.outer(np.arange(self.terms.actions), self.terms.action).T * 1.0
-
-    @cached_property
-    def surprise(self) -> Floats:
-        """(taken - centres) × design. The state cannot predict it, so no baseline biases it."""
-        return self.interactions(self.taken - self.centres)
-
-    def interactions(self, actions: Floats) -> Floats:
-        """Each column of `actions` but the first, times each column of the design."""
-        return (actions.T[1:, None] * self.design.T).reshape(-1, len(self.design)).T
-
-    def ahead(self, shifts: Floats, action: int = 0) -> Floats:
-        """γΦ(S′) as it would have been after `action`, given the effects on the next state."""
-        change = (np.arange(self.terms.actions) == action) - self.taken
-        moved = self.following + product(self.interactions(change), shifts)
-        phi = with_intercept(self.basis.expand(moved))
-        phi *= self.discount * ~self.terms.terminal[:, None]
-        return phi
-
-    def moments(self, *columns: Floats) -> Floats:
-        """The weighted sums of products of the columns."""
-        block = np.hstack(columns)
-        block *= np.sqrt(self.weights[:, None])
-        return block.T @ block
-
-
 class Effects:
     """The moments of the whole log, and a sample of rows with a next state for every action."""
 
@@ -96,7 +41,7 @@ class Effects:
         discount: float,
     ) -> None:
         utility = standardized_utility(transitions, discount)[0]
-        centres, weights = _centring(transitions, start)
+        centres, weights = centring(transitions, start)
 
         def take(rows: Ints | slice) -> Rows:
             terms = transitions[rows]
@@ -110,29 +55,21 @@ class Effects:
         self._unevenness = float(weights @ weights / (weights.sum() + TINY))
         most = int(np.clip(SAMPLE_ENTRIES // (basis.size * len(start)), 1000, SAMPLE_ROWS))
         self.sample = sample = take(thinning(self.count, most))
-        features = len(scaling.centre)
-        # Each prior falls with the number of effects that have a chance to look real by luck.
-        modifier = min(0.5, MODIFIERS / features)
-        self._chance, self._state_chance = (
-            np.tile(np.r_[MAIN_EFFECT_CHANCE, np.full(features, one)], len(start) - 1)
-            / np.sqrt(len(start) - 1)
-            for one in (modifier, modifier / np.sqrt(self.linear))
-        )
+        self._chance = self._chances(targets=1)
 
         moments = np.zeros(())
         for one in parts():
             moments = moments + one.moments(with_intercept(one.now), one.surprise, one.following)
-        shifts, luck, self._state_noise = self._fit_next_state(moments)
-        self._shifts = shifts
+        self._shifts, luck, self._state_noise = self._fit_next_state(moments)
 
-        ahead = sample.ahead(shifts)
-        self.targets = np.hstack([sample.utility[:, None], ahead])
+        ahead = sample.ahead(self._shifts)
+        self._targets = np.hstack([sample.utility[:, None], ahead])
         # How much each action but the first adds to γΦ(S′), in the sample's rows.
-        self.moves = [sample.ahead(shifts, action) - ahead for action in range(1, len(start))]
+        self.moves = [sample.ahead(self._shifts, one) - ahead for one in range(1, len(start))]
 
         moments = np.zeros(())
         for one in parts():
-            targets = one.utility[:, None], ahead if one is sample else one.ahead(shifts)
+            targets = one.utility[:, None], ahead if one is sample else one.ahead(self._shifts)
             moments = moments + one.moments(one.phi, one.surprise, one.following, *targets)
         self._fit_targets(moments, luck)
 
@@ -166,21 +103,27 @@ class Effects:
         def residuals(fit: Floats, *columns: Floats) -> Floats:
             ends = np.cumsum([one.shape[1] for one in columns])
             fitted = map(np.matmul, columns, np.split(fit @ mixture, ends[:-1]))
-            return np.asarray(self.targets @ mixture - sum(fitted))
+            return np.asarray(self._targets @ mixture - sum(fitted))
 
         return (
             residuals(self._fit, sample.phi, sample.surprise),
             residuals(self._inner_fit, sample.phi, sample.surprise, sample.following),
         )
 
+    def _chances(self, targets: int) -> Floats:
+        """The prior probability that each interaction is real; lower where more can look so."""
+        features, others = self.sample.design.shape[1] - 1, self.sample.terms.actions - 1
+        modifier = min(0.5, MODIFIERS / features) / np.sqrt(targets)
+        each = np.r_[MAIN_EFFECT_CHANCE, np.full(features, modifier)] / np.sqrt(others)
+        return np.tile(each, others)
+
     def _fit_next_state(self, moments: Floats) -> tuple[Floats, Floats, Floats]:
         """The actions' effects; the part of a plain regression that looks like luck; the noise."""
-        centred = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / (
-            moments[0, 0] + TINY
-        )
+        totals, count = moments[0, 1:], moments[0, 0] + TINY
+        centred = moments[1:, 1:] - np.outer(totals, totals) / count
         size = self.linear + len(self._chance)
         plain, noise = self._regress(centred, np.full(size, 1e-3))
-        chance = np.r_[np.full(self.linear, LINK_CHANCE), self._state_chance]
+        chance = np.r_[np.full(self.linear, LINK_CHANCE), self._chances(self.linear)]
         # Noise is often larger in the rows that say most about an effect.
         sample = self.sample
         errors = sample.following - product(np.hstack([sample.now, sample.surprise]), plain)
@@ -195,7 +138,7 @@ class Effects:
         """From the moments of Φ(S), the surprise, the next state and the targets."""
         size, effects, linear = self.sample.basis.size, len(self._chance), self.linear
         known = size + effects
-        # The baseline only has to soak up noise, so fixed ridges will do.
+        # "Inner" is given the next state too. The baseline only soaks up noise: fixed ridges do.
         ridge = np.repeat([0.03, 3, 0.01, 1], [1 + linear, size - 1 - linear, effects, linear])
         self._inner_fit, self._inner_noise = self._regress(moments, ridge)
         outer = np.delete(np.eye(len(moments)), np.s_[known : known + linear], axis=1)
@@ -212,10 +155,8 @@ class Effects:
     def _regress(self, moments: Floats, ridge: Floats) -> tuple[Floats, Floats]:
         """The last columns on the first `len(ridge)`: coefficients, and residual covariance."""
         size = len(ridge)
-        inverse, cross = (
-            np.linalg.inv(moments[:size, :size] + np.diag(ridge)),
-            moments[:size, size:],
-        )
+        inverse = np.linalg.inv(moments[:size, :size] + np.diag(ridge))
+        cross = moments[:size, size:]
         fit = inverse @ cross
         freedom = max(self.count - size + ridge @ inverse.diagonal(), 1)
         return fit, (moments[size:, size:] - cross.T @ fit) * self._unevenness / freedom
@@ -224,16 +165,3 @@ class Effects:
 def _variance(covariance: Floats, theta: Floats) -> float:
     mixture = np.r_[1.0, theta]
     return max(float(mixture @ covariance @ mixture), LEAST_NOISE)
-
-
-def _centring(transitions: Transitions, start: Floats) -> tuple[Floats, Floats]:
-    """Probabilities [terms, actions], and weights under which the actions were drawn from them.
-
-    Only with two actions does the probability of the one taken give the others.
-    """
-    if transitions.actions == 2:
-        taken = np.equal.outer(np.arange(2), transitions.action)
-        probability = transitions.probability
-        return np.where(taken, probability, 1 - probability).T, np.ones(len(transitions))
-    centres = renormalize(start, transitions.state.allowed)
-    return centres, np.minimum(transitions.weights(centres), np.sqrt(len(transitions)))

@@ -69,7 +69,7 @@ class Equation:
             target += weighted @ self.utility[rows]
         projection = matrix.T @ self.weight_matrix
         sides = np.column_stack([projection @ target, self.reference_mean])
-        theta, adjoint = np.linalg.solve(projection @ matrix + self.penalty, sides).T
+        theta, adjoint = _solve(projection @ matrix + self.penalty, sides).T
         value = self.offset + self.scale * float(self.reference_mean @ theta)
         return Solution(value, theta, matrix, target - matrix @ theta, adjoint)
 
@@ -112,6 +112,14 @@ class Equation:
             return np.eye(size)
         gram = sum(phi.T @ phi for _, phi, _ in self.blocks()) / len(self.transitions)
         return np.asarray(np.linalg.inv(gram + 1e-6 * np.eye(size)), dtype=float)
+
+
+def _solve(matrix: Floats, sides: Floats) -> Floats:
+    try:
+        return np.linalg.solve(matrix, sides)
+    except np.linalg.LinAlgError:
+        # One enormous weight can drown the penalty in rounding.
+        return np.linalg.lstsq(matrix, sides)[0]
 
 
 def standardized_utility(transitions: Transitions, discount: float) -> tuple[Floats, float, float]:
