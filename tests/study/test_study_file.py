@@ -86,3 +86,11 @@ def due_times(schedule, after, count):
 def test_schedules_follow_cron_and_fire_once_across_clock_changes(schedule, after, expected):
     times = [datetime.fromisoformat(one).timestamp() for one in expected]
     assert due_times(schedule, after, len(times)) == times
+
+
+def test_text_from_an_old_editor_or_a_word_processor():
+    text = 'name = "a"\ractions = ["none", "send"]\r[state]\rx = {}\r'
+    assert Study.parse(text.encode()).actions == ("none", "send")
+    for pasted in (text.replace(" ", "\u00a0"), text.replace('"a"', "“a”")):
+        with pytest.raises(InvalidInput, match="no-break spaces and curly quotes"):
+            Study.parse(pasted.encode())

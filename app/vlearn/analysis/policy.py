@@ -1,5 +1,7 @@
 """A fitted policy: immutable, self-contained JSON."""
 
+import json
+from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -80,7 +82,8 @@ class Policy(Stored):
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a file that `save` wrote."""
         try:
-            return cls.model_validate_json(Path(path).read_text(encoding="utf-8-sig"))
+            content = Path(path).read_bytes()
+            return cls.model_validate_json(content.decode(json.detect_encoding(content)))
         except OSError as error:
             raise InvalidInput(f"{path}: {error.strerror}; check the path") from None
         except (ValidationError, UnicodeError) as error:
@@ -126,6 +129,16 @@ class Policy(Stored):
     def __eq__(self, other: object) -> bool:
         # Pydantic's own would also compare the cached arrays.
         return isinstance(other, Policy) and self.model_dump() == other.model_dump()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _restore_order(cls, given: Any) -> Any:
+        """Tools may sort JSON's keys, but the order of the state is that of the features."""
+        with suppress(KeyError, TypeError, ValueError, AttributeError):
+            names = [feature["name"].partition("=")[0] for feature in given["features"]]
+            state = sorted(given["study"]["state"].items(), key=lambda one: names.index(one[0]))
+            return given | {"study": given["study"] | {"state": dict(state)}}
+        return given
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:

@@ -8,7 +8,6 @@ from sqlalchemy import Connection
 from vlearn.analysis.refit import Candidate, Version, refit
 from vlearn.errors import NotEnoughData, Unavailable, VlearnError
 from vlearn.service.context import Service, Trial
-from vlearn.service.transfer_steps import in_turn
 from vlearn.service.versions import promote
 from vlearn.storage import fits, logs, patients, policies
 from vlearn.storage.database import lock
@@ -124,7 +123,7 @@ def _store_personal(
     with service.database.read() as connection:
         left_behind = policies.has_personal(connection, seen.id, version)
     for first in range(0, len(personal) or 1, STEP):
-        with in_turn(service) as connection:
+        with service.database.write_in_turn() as connection:
             lock(connection, job.study, [])
             stale = service.trial(connection, job.study).stamp != seen.stamp
             if stale or not fits.advance(connection, job.fit, status="running"):

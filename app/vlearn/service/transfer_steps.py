@@ -1,10 +1,6 @@
-"""Long writes in short steps, so that decisions go on between them."""
+"""The steps of an import, and the removal of those that were never published."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-
-from sqlalchemy import Connection
+from collections.abc import Callable
 
 from vlearn.service.context import Service
 from vlearn.storage import transfer_hidden
@@ -13,7 +9,6 @@ from vlearn.storage.values import HOUR, now
 
 STEP_ROWS = 5000
 ABANDONED_AFTER = 2 * HOUR
-LONGEST_POLL = 0.11  # seconds; a SQLite writer in another process looks this often for its turn
 
 
 def sweep(service: Service) -> None:
@@ -25,15 +20,5 @@ def discard(service: Service, unwanted: Callable[[Record], bool]) -> None:
     with service.database.read() as connection:
         found = [one for one in transfer_hidden.everyone(connection) if unwanted(one)]
     for group in transfer_hidden.groups(found, STEP_ROWS):
-        with in_turn(service) as connection:
+        with service.database.write_in_turn() as connection:
             transfer_hidden.discard(connection, group)
-
-
-@contextmanager
-def in_turn(service: Service) -> Iterator[Connection]:
-    """One of many transactions, with room after it for SQLite's other writers."""
-    began = time.monotonic()
-    with service.database.write() as connection:
-        yield connection
-    if service.database.is_sqlite:
-        time.sleep(min(time.monotonic() - began, LONGEST_POLL))

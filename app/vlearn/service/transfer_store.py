@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from vlearn.errors import Conflict, Unavailable
 from vlearn.service.context import Service, Trial
 from vlearn.service.transfer_rows import Plan
-from vlearn.service.transfer_steps import STEP_ROWS, discard, in_turn
+from vlearn.service.transfer_steps import STEP_ROWS, discard
 from vlearn.storage import decisions, patients, studies, transfer, transfer_hidden
 from vlearn.storage.paging import Record
 from vlearn.storage.values import dump, load, now
@@ -37,7 +37,7 @@ def staged(
         done = 0
         for step in rows.iter_slices(STEP_ROWS):
             if len(step := step.filter(strangers)):
-                with in_turn(service) as connection:
+                with service.database.write_in_turn() as connection:
                     _add(connection, trial, step, ids)
                 advance(done := done + len(step))
         yield ids

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,6 +15,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from vlearn.errors import InvalidInput, Unavailable
 
 DEFAULT_URL = "sqlite:///vlearn.db"
+LONGEST_POLL = 0.11  # seconds; a SQLite writer in another process looks this often for its turn
 WAIT_SECONDS = 120  # for a lock; a large import can hold one for a while
 IDLE_SECONDS = 60  # after which Postgres takes its locks from a process that has gone quiet
 
@@ -40,6 +42,15 @@ class Database:
         begin = "BEGIN IMMEDIATE" if self.is_sqlite else None
         with self._turn, self._transaction(begin) as connection:
             yield connection
+
+    @contextmanager
+    def write_in_turn(self) -> Iterator[Connection]:
+        """One of many transactions, with room after it for SQLite's other writers."""
+        began = time.monotonic()
+        with self.write() as connection:
+            yield connection
+        if self.is_sqlite:
+            time.sleep(min(time.monotonic() - began, LONGEST_POLL))
 
     def flush(self) -> None:
         """Empty SQLite's write-ahead log, which keeps old copies of deleted rows."""

@@ -267,7 +267,7 @@ def read_settings(content: bytes | Mapping[str, Any]) -> Mapping[str, Any]:
         raise InvalidInput("is larger than 1 MiB, so it is not a study file; check the file")
     try:
         # The JSON rules for telling UTF-8, -16 and -32 apart serve TOML as well.
-        text = content.decode(json.detect_encoding(content))
+        text = re.sub("\r\n?", "\n", content.decode(json.detect_encoding(content)))
         settings: Mapping[str, Any] = (
             json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
         )
@@ -275,5 +275,7 @@ def read_settings(content: bytes | Mapping[str, Any]) -> Mapping[str, Any]:
         line = content.count(b"\n", 0, error.start) + 1
         raise InvalidInput(f"line {line} is not UTF-8; save the file as UTF-8") from None
     except (ValueError, RecursionError) as error:
-        raise InvalidInput(f"not valid TOML or JSON: {error}; correct it") from None
+        pasted = re.search("[\u00a0\u2018\u2019\u201c\u201d]", text)
+        cure = "retype any no-break spaces and curly quotes" if pasted else "correct it"
+        raise InvalidInput(f"not valid TOML or JSON: {error}; {cure}") from None
     return settings
