@@ -114,18 +114,21 @@ def _kill_api(api, load, kills, rng):
 
 
 def _kill_worker(worker, service, kills, rng):
-    """Each time once it has begun a fit. Returns how many kills left one unfinished."""
+    """Returns how many kills left a fit unfinished."""
 
-    def running():
-        return {(one.id, one.attempts) for one in _read(service, fits) if one.status == "running"}
+    def having(status):
+        return [fit for fit in _read(service, fits) if fit.status == status]
 
-    left, in_fits = set(), 0
+    in_fits = 0
     for _ in range(kills):
-        wait_for(lambda left=left: running() - left, PATIENCE)
-        fitted = [one.finished_at - one.started_at for one in _read(service, fits) if one.version]
-        time.sleep(rng.uniform(0, 2) * median(fitted or [0]) / 1e6)
+        # Each new worker gets to end one fit, since a fit that five of them die in is given up.
+        before = len(having("succeeded"))
+        wait_for(lambda before=before: len(having("succeeded")) > before, PATIENCE)
+        wait_for(lambda: having("running"), PATIENCE)
+        usual = median(fit.finished_at - fit.started_at for fit in having("succeeded")) / 1e6
+        time.sleep(rng.uniform(0, usual))
         worker.kill()
-        in_fits += bool(left := running())
+        in_fits += bool(having("running"))
         worker.start()
     return in_fits
 
