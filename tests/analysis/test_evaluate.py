@@ -248,6 +248,17 @@ def test_a_fitted_policy_is_never_valued_in_sample_in_silence():
     assert not codes(fresh)
 
 
+def test_an_edited_policy_does_not_get_the_value_of_the_fit():
+    study, data = simple_study(), simple_log()
+    result = vlearn.fit(study, data)
+    opposite = (-np.array(result.policy.coefficients)).tolist()
+    edited = vlearn.evaluate(
+        study, data, result.policy.model_copy(update={"coefficients": opposite})
+    )
+    assert edited.high < result.value.low
+    assert not edited.held_out
+
+
 def test_a_policy_from_another_study_is_refused():
     policy = vlearn.fit(simple_study(), simple_log()).policy
     with pytest.raises(InvalidInput, match="features x, and this study has well"):

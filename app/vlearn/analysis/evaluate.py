@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from vlearn.analysis import diagnostics
 from vlearn.analysis.data_checks import of_data
-from vlearn.analysis.learn import served_at
+from vlearn.analysis.learn import learn, served_at
 from vlearn.analysis.policy import Policy
 from vlearn.analysis.provenance import overlap
 from vlearn.analysis.remarks import ranked
@@ -131,11 +131,14 @@ def _of_fitted(sample: Sample, policy: Policy, field: str) -> tuple[Floats | Hel
                 f"has {', '.join(ours):.200}; use the study that it was fitted with",
                 field,
             )
-    seen = overlap(policy, sample.transitions)
+    terms, floor = sample.transitions, policy.study.randomization.floor
+    seen, served = overlap(policy, terms), served_at(policy, terms.state, floor)
     if seen == "same":
-        return cross_fitted(sample, policy.study), True
-    floor = policy.study.randomization.floor
-    return served_at(policy, sample.transitions.state, floor), seen == "none"
+        # The folds speak only for a policy that this data gives: not for an edited one.
+        again = learn(policy.study, terms, np.array(policy.start)).policy
+        if np.allclose(served_at(again, terms.state, floor), served, atol=1e-4):
+            return cross_fitted(sample, policy.study), True
+    return served, seen == "none"
 
 
 def _of_function(sample: Sample, function: Function, field: str) -> Floats:
