@@ -85,15 +85,18 @@ def _serving(port: int, admin: str) -> Iterator[subprocess.Popen[bytes]]:
 def _run_trial(cohort: Cohort) -> None:
     study, learning = cohort.study, cohort.study.learning
     typer.echo(f"{PATIENTS} simulated patients join the study {study.name!r}, and ask every hour.")
-    typer.echo("\n  Hours    Mean utility   Policy")
+    typer.echo("Their mean utility is shown beside what they would have had with no learning.")
+    typer.echo("\n  Hours   Utility   No learning     Gain   Policy")
+    unlearned = cohort.without_learning(HOURS)
     begins = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - timedelta(hours=HOURS)
     for first in range(0, HOURS, learning.refit_every):
         hours = range(first, first + learning.refit_every)
         steps = [cohort.step(begins + timedelta(hours=hour)) for hour in hours]
         version = steps[-1][0][0].policy.universal
         policy = f"version {version}" if version else "starting probabilities"
-        utility = fmean(utility for _, utility in steps)
-        typer.echo(f"  {hours.start + 1:2}–{hours.stop:2}    {utility:12.2f}   {policy}")
+        utility, control = fmean(utility for _, utility in steps), fmean(unlearned[hours])
+        figures = f"{utility:10.2f}{control:14.2f}{utility - control:+9.2f}"
+        typer.echo(f"  {hours.start + 1:2}–{hours.stop:2}{figures}   {policy}")
         _await_fits(cohort, 1 + (hours.stop - learning.first_fit_after) // learning.refit_every)
 
 
