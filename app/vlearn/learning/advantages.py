@@ -57,11 +57,11 @@ class Critic:
 
         if self.value_penalty is None:
             rough = earlier.theta if earlier else np.linalg.solve(gram + np.eye(len(gram)), cross)
-            ridge = likeliest_ridge(gram, cross, effects.noise(rough), effects.linear)
+            ridge = likeliest_ridge(gram, cross, effects.noise(np.asarray(rough)), effects.linear)
         else:
             ridge = np.r_[0, np.full(len(gram) - 1, effects.count * self.value_penalty)] + 1e-6
         precision = gram + np.diag(ridge)
-        theta = np.linalg.solve(precision, cross)
+        theta: Floats = np.asarray(np.linalg.solve(precision, cross))
         direct = effects.direct(theta)
         values = self._values(theta, direct)
         return Advantages(values, theta, direct, precision, projection, excess)

@@ -158,7 +158,7 @@ class Effects:
         inverse = np.linalg.inv(moments[:size, :size] + np.diag(ridge))
         cross = moments[:size, size:]
         fit = inverse @ cross
-        freedom = max(self.count - size + ridge @ inverse.diagonal(), 1)
+        freedom = max(self.count - size + float(ridge @ inverse.diagonal()), 1)
         return fit, (moments[size:, size:] - cross.T @ fit) * self._unevenness / freedom
 
 

@@ -116,10 +116,10 @@ class Equation:
 
 def _solve(matrix: Floats, sides: Floats) -> Floats:
     try:
-        return np.linalg.solve(matrix, sides)
+        return np.asarray(np.linalg.solve(matrix, sides))
     except np.linalg.LinAlgError:
         # One enormous weight can drown the penalty in rounding.
-        return np.linalg.lstsq(matrix, sides)[0]
+        return np.asarray(np.linalg.lstsq(matrix, sides)[0])
 
 
 def standardized_utility(transitions: Transitions, discount: float) -> tuple[Floats, float, float]:

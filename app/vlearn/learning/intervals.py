@@ -119,7 +119,8 @@ def clustered_error(influence: Influence, clusters: Clusters) -> tuple[float, fl
     """
     totals = np.bincount(clusters.terms, influence.terms, len(clusters)) + influence.reference
     # Clusters of unequal say tell as much as a smaller number of equal ones (Satterthwaite).
-    count = max(effective_size(np.bincount(clusters.terms, influence.shares**2)), 2.0)
+    says = np.bincount(clusters.terms, influence.shares**2).astype(float)
+    count = max(effective_size(says), 2.0)
     variance = totals @ totals * count / (count - 1) + influence.relearning @ influence.relearning
     return influence.scale * float(np.sqrt(variance)), count - 1
 

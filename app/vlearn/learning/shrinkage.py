@@ -39,7 +39,7 @@ def sparse_regression(gram: Floats, cross: Floats, noise: Floats, chance: Floats
             weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
             kept = weights @ (SIZES / (1 + SIZES)) / weights.sum(axis=-1)
             ridge = precision * (1 - kept) / kept + least
-        return np.linalg.solve(gram + ridge[..., None] * identity, cross)[..., 0]
+        return np.asarray(np.linalg.solve(gram + ridge[..., None] * identity, cross)[..., 0])
 
     noise = np.maximum(noise, LEAST_NOISE)
     groups = blocks(len(noise), max(1, 4_000_000 // gram.size))
