@@ -1,15 +1,18 @@
 """Decisions a second and p99 latency, beside a bare FastAPI route. Needs wrk on the PATH.
 
-Every case is measured once in each round, and the medians over the rounds are compared.
+Cases take turns for several rounds, and their medians are compared. The load during a fit is one
+spell, from before the fit is queued until its version serves.
 """
 
 import argparse
 import itertools
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections import defaultdict
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -21,22 +24,28 @@ from sqlalchemy import delete, update
 
 from benchmarks import large_study
 from tests.harness.postgres import Postgres, free_port
-from tests.harness.server import Server, wait_for
+from tests.harness.server import Server
 from vlearn.storage import schema
 from vlearn.storage.database import Database
 
 STUDY = f"/v1/studies/{large_study.STUDY.name}"
 CONNECTIONS = 16
+LONGEST_FIT = 900  # seconds
 _runs = itertools.count(1)
 
 
-def load(url, path, token, patients, seconds):
-    """Requests a second, and the p99 in milliseconds."""
+def load(url, path, token, patients, seconds, during=None):
+    """Requests a second, and the p99 in milliseconds. It ends early if `during()` does."""
     script = Path(__file__).with_suffix(".lua")
     command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=30s", "-s", script]
     arguments = [url, "--", path, token, str(patients), str(next(_runs))]
-    last_line = subprocess.check_output([*command, *arguments], text=True).splitlines()[-1]
-    rate, p99, errors = map(float, last_line.split())
+    with subprocess.Popen([*command, *arguments], stdout=subprocess.PIPE, text=True) as wrk:
+        if during:
+            try:
+                during()
+            finally:
+                wrk.send_signal(signal.SIGINT)
+        rate, p99, errors = map(float, wrk.communicate()[0].splitlines()[-1].split())
     assert not errors, f"{errors:.0f} requests to {path} failed"
     return rate, p99
 
@@ -66,15 +75,11 @@ def prepare(database_url, patients, decisions_each):
             connection.execute(update(schema.patients).values(decisions=0, fitted=0, last_at=None))
 
 
-def during_a_fit(server, measure, seconds):
-    """The worst of the spells of load that last from a fit's start until it is stored."""
+def fit_on(server):
     fit = f"{STUDY}/fits/{server.http.post(f'{STUDY}/fits').json()['id']}"
-    wait_for(lambda: server.http.get(fit).json()["started_at"])
-    spells = [measure(seconds)]
     while not server.http.get(fit).json()["finished_at"]:
-        spells.append(measure(seconds))
+        time.sleep(0.5)
     assert server.http.get(fit).json()["status"] == "succeeded"
-    return min(rate for rate, _ in spells), max(p99 for _, p99 in spells)
 
 
 def set_up(stack, folder, databases, patients, decisions_each):
@@ -93,7 +98,7 @@ def set_up(stack, folder, databases, patients, decisions_each):
             server = stack.enter_context(Server(database_url, folder))
             token = server.token(STUDY, "app")
             measure = cases[f"{kind}, {size}"] = partial(load, server.url, STUDY, token, patients)
-        cases[f"{kind}, full, during a fit"] = partial(during_a_fit, server, measure)
+        cases[f"{kind}, full, during a fit"] = partial(measure, during=partial(fit_on, server))
     return cases
 
 
@@ -118,16 +123,16 @@ def main():
     options = parser.parse_args()
     if not shutil.which("wrk"):
         sys.exit("wrk is not on the PATH; install it, as with apt-get install wrk")
-    patients, rounds, seconds = (500, 2, 2) if options.quick else (10_000, 3, 5)
+    patients, rounds, seconds = (500, 2, 2) if options.quick else (10_000, 7, 3)
     databases = [options.database] if options.database else ["sqlite", "postgres"]
     results = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         cases = set_up(stack, Path(folder), databases, patients, decisions_each=100)
-        for name, measure in cases.items():
-            if "fit" not in name:
-                measure(1)  # to warm up
-        for _, (name, measure) in itertools.product(range(rounds), cases.items()):
-            results[name].append(measure(seconds))
+        fitting = {name: cases.pop(name) for name in list(cases) if "fit" in name}
+        for measure in cases.values():
+            measure(1)  # to warm up
+        for name, measure in [*cases.items()] * rounds + [*fitting.items()]:
+            results[name].append(measure(LONGEST_FIT if name in fitting else seconds))
             print(name, *(f"{one:.1f}" for one in results[name][-1]), file=sys.stderr)
     report(results)
 
