@@ -11,6 +11,7 @@ from fastapi_offline import FastAPIOffline
 from vlearn.api import for_admins, for_anyone, for_apps, for_clinicians, monitoring, transfer
 from vlearn.api.batcher import Batcher
 from vlearn.api.edge import Edge
+from vlearn.api.express import Express
 from vlearn.api.problems import MEDIA_TYPE, Problem, handle_errors
 from vlearn.service.context import Service
 from vlearn.service.decide import decide
@@ -38,6 +39,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.callers = {}
     app.state.decisions = Batcher(partial(decide, service))
     app.state.outcomes = Batcher(partial(record, service))
+    app.add_middleware(Express)
     app.add_middleware(Edge)
     handle_errors(app)
     for router in ROUTERS:

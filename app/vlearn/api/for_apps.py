@@ -1,4 +1,4 @@
-"""The routes that a phone or an app's server calls."""
+"""The routes that a phone or an app's server calls. Each must be safe to repeat: see express.py."""
 
 from fastapi import Request, Response
 
@@ -11,6 +11,7 @@ from vlearn.messages import (
     ObservationRequest,
     Outcome,
     OutcomeRequest,
+    Reply,
 )
 from vlearn.service.access import Access
 from vlearn.service.decide import Answer, Ask
@@ -44,18 +45,21 @@ async def observe(
     return await _answer(request, study, patient, body)
 
 
-@router.put(PATIENT + "/decisions/{key}/outcome")
+@router.put(PATIENT + "/decisions/{key}/outcome", response_model=Outcome)
 async def report_outcome(
     request: Request, study: Name, patient: Name, key: Name, body: OutcomeRequest
-) -> Outcome:
+) -> Response:
     """Record what followed a decision, however late. A correction keeps the old value too."""
     report = Report(request.state.caller, patient, key, body)
     outcome: Outcome = await request.app.state.outcomes.submit(study, report)
-    return outcome
+    return _json(outcome)
 
 
 async def _answer(request: Request, study: str, patient: str, body: DecisionRequest) -> Response:
     ask = Ask(request.state.caller, patient, body)
     answer: Answer = await request.app.state.decisions.submit(study, ask)
-    status = 201 if answer.new else 200
-    return Response(answer.reply.model_dump_json(), status, media_type="application/json")
+    return _json(answer.reply, 201 if answer.new else 200)
+
+
+def _json(reply: Reply, status: int = 200) -> Response:
+    return Response(reply.model_dump_json(), status, media_type="application/json")

@@ -30,7 +30,7 @@ class GuardedRoute(APIRoute):
         handle = super().get_route_handler()
 
         async def check_first(request: Request) -> Response:
-            self._admit(request, await _authenticate(request))
+            _admit(request, await _authenticate(request), self.access)
             return await handle(request)
 
         async def check_at_commit(request: Request) -> Response:
@@ -42,7 +42,7 @@ class GuardedRoute(APIRoute):
                     callers.clear()
                 caller = callers[token] = await _authenticate(request)
             try:
-                self._admit(request, caller)
+                _admit(request, caller, self.access)
                 return await handle(request)
             except Exception as error:
                 await _note_refusal(request, error)
@@ -50,10 +50,18 @@ class GuardedRoute(APIRoute):
 
         return check_at_commit if self.access is Access.APP else check_first
 
-    def _admit(self, request: Request, caller: Caller) -> None:
-        path = request.path_params
-        caller.require(self.access, path.get("study"), path.get("patient"))
-        request.state.caller = caller
+
+def admit_remembered(request: Request) -> bool:
+    """Admit an app whose token this process has looked up before, if it has."""
+    if caller := request.app.state.callers.get(_token(request)):
+        _admit(request, caller, Access.APP)
+    return caller is not None
+
+
+def _admit(request: Request, caller: Caller, access: Access) -> None:
+    path = request.path_params
+    caller.require(access, path.get("study"), path.get("patient"))
+    request.state.caller = caller
 
 
 def _token(request: Request) -> str:

@@ -6,6 +6,7 @@ import traceback
 from datetime import UTC, datetime
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
+_ENCODER = json.JSONEncoder(default=str)
 
 
 class JsonFormatter(logging.Formatter):
@@ -22,7 +23,7 @@ class JsonFormatter(logging.Formatter):
             frames = traceback.extract_tb(error.__traceback__)
             entry["error"] = type(error).__name__
             entry["trace"] = [f"{one.filename}:{one.lineno} {one.name}" for one in frames]
-        return json.dumps(entry, default=str)
+        return _ENCODER.encode(entry)
 
 
 def configure(level: str = "info") -> None:
@@ -30,6 +31,8 @@ def configure(level: str = "info") -> None:
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
     logging.captureWarnings(True)
+    # No line shows these, and each request would pay for looking them up.
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     # These narrate their routine work, and httpx would log a webhook's secret address.
     for name in ("alembic", "apscheduler", "httpx"):
         logging.getLogger(name).setLevel(logging.ERROR)
