@@ -52,6 +52,16 @@ def test_a_patients_influence_is_the_derivative_in_their_weight():
     assert found.scale * total == pytest.approx(slope, rel=1e-4)
 
 
+def test_the_correction_for_bias_is_the_jackknife_over_terms():
+    log = random_log(2)
+    plain, equation, _ = linearized(log, WEIGHTS)
+    corrected, _, _ = linearized(log, WEIGHTS, corrected=True)
+    without = [equation.solve(WEIGHTS * kept).value for kept in 1 - np.eye(300)]
+    shift = np.sum(plain.estimate - np.array(without))
+    assert abs(shift) > 1e-3
+    assert corrected.estimate - plain.estimate == pytest.approx(shift, rel=1e-4)
+
+
 def test_at_discount_zero_it_is_the_t_interval_of_the_patients_means():
     log = random_log(2)
     found, _, clusters = linearized(log, np.ones(300), discount=0)

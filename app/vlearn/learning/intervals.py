@@ -14,6 +14,7 @@ LEVEL = 0.95
 FEWEST_PATIENTS = 5  # with fewer, periods of time stand in for patients
 PERIODS = 20
 MOST_LEVERAGE = 0.9
+JACKKNIFE_LEVERAGE = -1.0, 0.5  # past these, one row's correction would be mostly noise
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,11 @@ class Influence:
 
     estimate: float
     scale: float
-    shares: Floats  # [terms]: the estimate is this weighted sum of the utilities
+    shares: Floats  # [terms]: the estimate, less `correction`, is this sum of the utilities
     terms: Floats  # [terms]
     reference: Floats  # [clusters]
     relearning: Floats  # [terms]: the part that changes with the data a policy is learned from
+    correction: float  # for bias; already part of the estimate
 
     def __sub__(self, other: Self) -> Self:
         return type(self)(
@@ -35,6 +37,7 @@ class Influence:
             self.terms - other.terms,
             self.reference - other.reference,
             self.relearning - other.relearning,
+            self.correction - other.correction,
         )
 
 
@@ -70,25 +73,31 @@ class Linearizer:
 
         A term with high leverage draws the fit to itself and so hides its own error; if
         `corrected`, its residual is enlarged to make up for that (MacKinnon and White's HC2).
+        Such terms also draw a discounted value toward that of the logged policy, most of all
+        where the log became nearly deterministic. The jackknife over terms takes that bias out.
         """
         equation, count = self.equation, len(weights)
         solution = equation.solve(weights)
         projection = solution.matrix.T @ equation.weight_matrix
         inverse = np.linalg.solve(projection @ solution.matrix + equation.penalty, projection)
-        reach, errors = np.empty(count), np.empty(count)
+        reach, errors, correction = np.empty(count), np.empty(count), 0.0
         for rows, phi, difference in equation.blocks():
             reach[rows] = phi @ (equation.reference_mean @ inverse) / count
             errors[rows] = equation.utility[rows] - difference @ solution.theta
             if self.corrected:
                 leverage = np.einsum("ij,ij->i", difference @ inverse, phi) * weights[rows] / count
+                if equation.discount:
+                    held = leverage.clip(*JACKKNIFE_LEVERAGE)
+                    correction += (weights[rows] * reach[rows] * errors[rows]) @ (held / (1 - held))
                 errors[rows] /= np.sqrt(1 - leverage.clip(0, MOST_LEVERAGE))
         return Influence(
-            solution.value,
+            solution.value + equation.scale * float(correction),
             equation.scale,
             shares=weights * reach,
             terms=weights * reach * errors,
             reference=self._pulls @ solution.theta,
             relearning=unsteadiness * reach * errors,
+            correction=float(correction),
         )
 
 
@@ -115,13 +124,15 @@ def clustered_error(influence: Influence, clusters: Clusters) -> tuple[float, fl
     """The standard error from each cluster's total influence, and its degrees of freedom.
 
     In cross-fitting, each fold both values a policy and shapes those that the others value. That
-    makes folds covary, by at most the sum of the squares of `relearning`.
+    makes folds covary, by at most the sum of the squares of `relearning`. The correction for bias
+    is taken to be as uncertain as it is large.
     """
     totals = np.bincount(clusters.terms, influence.terms, len(clusters)) + influence.reference
     # Clusters of unequal say tell as much as a smaller number of equal ones (Satterthwaite).
     says = np.bincount(clusters.terms, influence.shares**2).astype(float)
     count = max(effective_size(says), 2.0)
     variance = totals @ totals * count / (count - 1) + influence.relearning @ influence.relearning
+    variance += influence.correction**2
     return influence.scale * float(np.sqrt(variance)), count - 1
 
 
