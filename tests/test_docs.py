@@ -1,6 +1,9 @@
-"""The manual names all that the product has, and its links lead somewhere."""
+"""The manual names all that the product has, its links lead somewhere, and its examples run."""
 
+import os
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -58,3 +61,21 @@ def test_links_lead_to_a_file_and_a_heading(page):
 def test_each_example_study_survives_being_stored(file):
     study = Study.load(file)
     assert Study.model_validate_json(study.model_dump_json(exclude_none=True)) == study
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not on the PATH")
+def test_the_examples_for_app_developers_run(sqlite_server):
+    walking = Study.load(ROOT / "examples" / "walking.toml")
+    study = sqlite_server.study(walking.model_dump(mode="json", exclude_none=True))
+    url, token = sqlite_server.url, sqlite_server.token(study, "app")
+    text = (ROOT / "docs" / "apps.md").read_text(encoding="utf-8")
+    text = text.replace("walking", study.rpartition("/")[2])
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, {"url": url, "token": token})
+        else:
+            command = code.replace("curl", "curl --fail")
+            environment = os.environ | {"URL": url, "TOKEN": token}
+            subprocess.run(command, shell=True, env=environment, check=True)
+    patients = sqlite_server.http.get(f"{study}/patients").json()["items"]
+    assert [one["decisions"] for one in patients] == [2, 2]
