@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests use the machine's own Postgres. Only where there is none does pip bring one.
+TEST_EXTRAS = $(shell test -x "$$(pg_config --bindir 2>/dev/null)/initdb" && echo dev || echo dev,pgserver)
 
 .PHONY: run test lint constraints
 
@@ -27,7 +29,7 @@ constraints: .venv/test.stamp
 
 .venv/test.stamp: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing vlearn and its test tools into .venv…"
-	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	@$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$(TEST_EXTRAS)]'
 	@touch $@ .venv/run.stamp
 
 $(BIN)/pip:
