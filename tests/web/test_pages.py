@@ -253,3 +253,23 @@ def test_the_verdict_claims_only_what_the_fit_shows(populated, low, high, code, 
         "diagnostics": (Diagnostic(code=code, severity=severity, message=""),),
     }
     assert headline in words.verdict(summary.model_copy(update=changes), "It").headline
+
+
+def test_a_strip_with_nothing_to_draw_says_so(populated, admin):
+    learning = {"automatic": False, "estimate_probabilities": True}
+    create(populated, name="observed", actions=["none", "low", "high"], learning=learning)
+    rows = f"patient,time,x,action,utility\np,{hour(0)},5,low,7\np,{hour(1)},6,none,8\n"
+    files = {"file": ("log.csv", rows.encode())}
+    admin.submit("/studies/observed/imports", files, dry_run="false").raise_for_status()
+    page = admin.get("/studies/observed/patients/p").text
+    assert "Probability of the action given: none recorded" in page
+    assert "Utility: none recorded" not in page
+    assert "−100%" not in page
+
+
+def test_a_clause_that_two_rules_share_is_named_once(populated, admin):
+    rules = {"dose": {"when": "x > 0"}, "walk": {"when": "x > 0"}}
+    create(populated, name="both", actions={"combine": ["dose", "walk"]}, rules=rules)
+    page = Document(admin.submit("/studies/both/what-if", **{"state.x": "-1"}).text).text
+    assert "dose+walk Barred By rule: only when x > 0" in page
+    assert "x > 0; only" not in page

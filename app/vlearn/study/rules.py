@@ -75,7 +75,7 @@ def reasons(study: Study, bars: list[Bar], row: int) -> dict[str, str]:
         action: [bar.reason for bar in bars if bar.rows[row] and bar.actions[position]]
         for position, action in enumerate(study.actions)
     }
-    return {action: "; ".join(found) for action, found in clauses.items() if found}
+    return {action: "; ".join(dict.fromkeys(found)) for action, found in clauses.items() if found}
 
 
 def local_time(time: Floats, timezone: str) -> Floats:

@@ -47,6 +47,8 @@ def timeline(
 
     def numbers(up: Axis, values: Sequence[Value | None], across: Axis = bare) -> Chart:
         heights = np.array(values, dtype=float)
+        if np.isnan(heights).all():
+            up = replace(up, label=f"{up.label}: none recorded", include=[0, 1])
         series = [Series("", times, heights, colour=GREY)]
         if len(study.actions) == 2:
             treated = np.array(taken) == study.actions[1]
