@@ -1,4 +1,4 @@
-# Needs POSTGRES_PASSWORD and VLEARN_ADMIN_TOKEN in .env; see docs/docker.md.
+# Needs POSTGRES_PASSWORD and VLEARN_ADMIN_TOKEN in .env; see docs/how-to/deploy.md.
 
 x-vlearn: &vlearn
   build: .

@@ -15,7 +15,7 @@ from vlearn.study.settings import Rule
 from vlearn.study.variables import StateVariable
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 
 
@@ -40,7 +40,7 @@ def test_the_listed_routes_are_the_real_ones():
         for route in router.routes
         for method in route.methods
     }
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "reference" / "routes.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`((?:GET|POST|PUT|DELETE) \S+)`", text)) == real
 
 
@@ -68,7 +68,7 @@ def test_the_examples_for_app_developers_run(sqlite_server):
     walking = Study.load(ROOT / "examples" / "walking.toml")
     study = sqlite_server.study(walking.model_dump(mode="json", exclude_none=True))
     url, token = sqlite_server.url, sqlite_server.token(study, "app")
-    text = (ROOT / "docs" / "apps.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "how-to" / "connect-an-app.md").read_text(encoding="utf-8")
     text = text.replace("walking", study.rpartition("/")[2])
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
