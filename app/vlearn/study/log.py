@@ -1,8 +1,9 @@
 """Logged rows as arrays, whether they come from a file, the database or a simulation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.model import Study
+
+BLOCK_ROWS = 25_000  # larger blocks take more memory; smaller ones, more passes through Python
+NO_ARM = -1
 
 
 class Source(IntEnum):
@@ -39,6 +43,12 @@ class Log:
     outcome: Mapping[str, Floats]
     source: Ints
     withdrawn: Bools  # the row's patient has withdrawn
+    given: Ints  # the action that was really given, which caps, gaps and budgets count
+    zones: tuple[str, ...]  # names of time zones, or offsets such as "+01:00"
+    zone: Ints  # position in `zones`: the patient's at that moment
+    arm: Ints  # position in `study.arms`, or NO_ARM
+    pilot: Bools  # it teaches the policy, and is no part of the trial
+    recorded: Mapping[str, Floats]  # derived inputs as the decision saw them; NaN is not recorded
     origin: Ints  # the row's position before sorting
     left_out: Mapping[str, int]  # rows that never reached the log, by reason
     notes: tuple[str, ...] = ()  # what the reader assumed or repaired
@@ -63,6 +73,12 @@ class Log:
         outcome: Mapping[str, ArrayLike] | None = None,
         source: ArrayLike = Source.IMPORT,
         withdrawn: ArrayLike = False,
+        given: ArrayLike | None = None,
+        zones: Sequence[str] = (),
+        zone: ArrayLike = 0,
+        arm: ArrayLike = NO_ARM,
+        pilot: ArrayLike = False,
+        recorded: Mapping[str, ArrayLike] | None = None,
         left_out: Mapping[str, int] | None = None,
         notes: Sequence[str] = (),
     ) -> Self:
@@ -94,18 +110,46 @@ class Log:
             },
             source=column(source, np.int64),
             withdrawn=column(withdrawn, bool),
+            given=column(action if given is None else given, np.int64),
+            zones=tuple(zones) or (study.timezone,),
+            zone=column(zone, np.int64),
+            arm=column(arm, np.int64),
+            pilot=column(pilot, bool),
+            recorded={name: column(values, float) for name, values in (recorded or {}).items()},
             origin=order,
             left_out=dict(left_out or {}),
             notes=tuple(notes),
         )
 
-    def take(self, rows: Bools) -> Self:
+    def take(self, rows: Bools | slice) -> Self:
         """The log of some rows. Patients keep their positions."""
         changes: dict[str, Any] = {
             field.name: value[rows]
             for field in fields(self)
             if isinstance(value := getattr(self, field.name), np.ndarray)
         }
-        changes["state"] = {name: values[rows] for name, values in self.state.items()}
-        changes["outcome"] = {name: values[rows] for name, values in self.outcome.items()}
+        for table in ("state", "outcome", "recorded"):
+            changes[table] = {name: values[rows] for name, values in getattr(self, table).items()}
         return replace(self, **changes)
+
+    def blocks(self) -> Iterator[Self]:
+        """Logs of whole patients, at least one. The first holds `left_out` and `notes`.
+
+        Each numbers its own patients from 0, as a block that is read from the database does.
+        """
+        counts = np.bincount(self.patient, minlength=len(self.patients))
+        for group in group_patients(counts):
+            rows = slice(*np.searchsorted(self.patient, [group.start, group.stop]))
+            block = self.take(rows)
+            if group.start:
+                block = replace(block, left_out={}, notes=())
+            yield replace(block, patients=self.patients[group], patient=block.patient - group.start)
+
+
+def group_patients(rows: Ints) -> list[slice]:
+    """The patients of each block, from how many rows each has. Blocks are of about one size."""
+    before = np.cumsum(rows) - rows
+    total = max(int(rows.sum()), 1)
+    block = before * -(-total // BLOCK_ROWS) // total
+    edges = [0, *(np.flatnonzero(np.diff(block)) + 1).tolist(), len(rows)]
+    return [slice(*pair) for pair in pairwise(edges)]

@@ -1,0 +1,5 @@
+"""Work on blocks of patients, wherever they are kept: here, in local processes or on Dask."""
+
+from vlearn.blocks.collection import Blocks, add
+
+__all__ = ["Blocks", "add"]
