@@ -14,10 +14,10 @@ from tests.harness.trials import create, hour, refit, run_hours
 from tests.tables.samples import STUDY, contents, edited, trial, with_cell
 from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import DecisionRequest
-from vlearn.service import audit, studies, transfer_steps, transfer_store
+from vlearn.service import audit, studies
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.decide import Ask, decide
-from vlearn.service.transfer import dictionary_csv, export_csv, import_file
+from vlearn.service.transfer import dictionary_csv, export_csv, import_file, staging
 from vlearn.storage import logs, schema
 from vlearn.tables import read_log
 
@@ -32,7 +32,7 @@ def columns(rows):
 @pytest.fixture
 def load(service, monkeypatch):
     """Import rows into the study of the samples, ten to a step."""
-    monkeypatch.setattr(transfer_store, "STEP_ROWS", 10)
+    monkeypatch.setattr(staging, "STEP_ROWS", 10)
     studies.create(service, COMMAND_LINE, STUDY)
     return lambda rows, **more: import_file(service, COMMAND_LINE, "walks", columns(rows), **more)
 
@@ -139,15 +139,15 @@ def test_an_import_that_is_interrupted_leaves_nothing(service, load, monkeypatch
     assert everything(service) == [0, 0, 0]
 
     # A process that is killed cannot clear up.
-    monkeypatch.setattr(transfer_store, "discard", lambda *_: None)
-    with pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as killed, pytest.raises(KeyboardInterrupt):
+        killed.setattr(staging, "discard", lambda *_: None)
         load(ROWS, progress=interrupt)
     assert len(stored(service)) == 0 and table(exported(service)) == []
     assert load(ROWS).added == 48
-    transfer_steps.sweep(service)
+    staging.sweep(service)
     assert everything(service) == [8, 68, 68]
-    monkeypatch.setattr(transfer_steps, "ABANDONED_AFTER", 0)
-    transfer_steps.sweep(service)
+    monkeypatch.setattr(staging, "ABANDONED_AFTER", 0)
+    staging.sweep(service)
     assert everything(service) == [4, 48, 48]
 
 

@@ -131,5 +131,5 @@ def test_a_code_for_missing_is_noted_until_it_is_declared(read, code):
         (with_cell(ROWS, 2, time="1970-01-01"), "before the year 2000"),
     ],
 )
-def test_doubts_are_noted(read, rows, note):
+def test_what_may_be_a_mistake_is_noted(read, rows, note):
     assert any(note in one for one in read(rows).notes)

@@ -18,7 +18,8 @@ from tests.tables.forms import FORMS, commas, parquet, typed, workbook
 from tests.tables.samples import PATIENTS, STUDY, contents, edited, to_csv, trial, with_cell
 from vlearn import limits
 from vlearn.errors import InvalidInput, TooLarge
-from vlearn.tables import read_log, slices
+from vlearn.tables import read_log
+from vlearn.tables.formats import slices
 
 # A workbook keeps 16 digits.
 ROWS = with_cell(edited(trial(), utility=lambda cell: f"{float(cell):.12f}"), 5, utility="NA")

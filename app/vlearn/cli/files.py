@@ -34,7 +34,7 @@ def init(
     from vlearn.study.base import explain
     from vlearn.study.columns import Columns
     from vlearn.tables import read_log
-    from vlearn.tables.draft import draft_study
+    from vlearn.tables.drafting.draft import draft_study
 
     if out and out.is_file() and out.stat().st_size:
         raise InvalidInput(f"{out} exists; remove it, or choose another --out")

@@ -12,7 +12,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from vlearn.errors import InvalidInput, Unavailable
 from vlearn.service import fits, jobs
 from vlearn.service.context import Service
-from vlearn.service.transfer_steps import sweep
+from vlearn.service.transfer import sweep
 
 TICK = 0.5
 

@@ -6,7 +6,7 @@ from vlearn.errors import InvalidInput
 from vlearn.study import Study
 from vlearn.study.columns import Columns
 from vlearn.tables.cells import Cells
-from vlearn.tables.sources import open_table
+from vlearn.tables.formats.sources import open_table
 
 DEFAULT = ("patient", "time", "action", "probability", "available")
 STATUS = ("delivered", "withdrawn", "excluded")

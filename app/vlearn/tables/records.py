@@ -15,8 +15,8 @@ from vlearn.study import Log, Source, Study
 from vlearn.tables import layout
 from vlearn.tables.cells import Cells, mask
 from vlearn.tables.choices import read_actions, read_chances
-from vlearn.tables.doubts import doubts
-from vlearn.tables.sifting import Arrays, complete_rows, without_repeats
+from vlearn.tables.notes import notes_on
+from vlearn.tables.rows import Arrays, complete_rows, without_repeats
 from vlearn.tables.times import read_times
 
 
@@ -78,7 +78,7 @@ def read_records(study: Study, data: Any, *, whole: bool = True) -> Records:
         arrays |= _read_history(study, cells)
 
     kept = without_repeats(cells, arrays, complete_rows(cells, arrays))
-    notes = [*table.notes, *doubts(study, cells, names, arrays, kept)]
+    notes = [*table.notes, *notes_on(study, cells, names, arrays, kept)]
     left_out, rows = table.left_out, table.rows
     del cells, table  # A large file's text is let go before its columns are sorted.
     for name in arrays if len(kept) < len(rows) else ():

@@ -16,10 +16,10 @@ from vlearn.study.history import resolve
 from vlearn.study.states import complete
 from vlearn.tables.cells import Cells, guard
 from vlearn.tables.choices import read_actions
+from vlearn.tables.formats.sources import open_table
 from vlearn.tables.layout import open_cells
 from vlearn.tables.records import naming
-from vlearn.tables.sifting import Arrays, complete_rows, without_repeats
-from vlearn.tables.sources import open_table
+from vlearn.tables.rows import Arrays, complete_rows, without_repeats
 from vlearn.tables.times import read_times
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from vlearn.errors import InvalidInput
 from vlearn.study.columns import Columns
 from vlearn.study.model import RESERVED
-from vlearn.tables import guessing
 from vlearn.tables.cells import FLAGS, Cells, spelling
-from vlearn.tables.guessing import BEFORE, LATER, Profile, named
+from vlearn.tables.drafting import roles
+from vlearn.tables.drafting.roles import BEFORE, LATER, Profile, named
+from vlearn.tables.formats.sources import open_table
 from vlearn.tables.records import naming
-from vlearn.tables.sources import open_table
 
 MOST_VARIABLES = 12
 MOST_MISSING = 0.05
@@ -29,7 +29,7 @@ def draft_study(path: Path, given: Mapping[str, str], settings: Columns) -> str:
         cells = Cells(open_table(path, settings), settings)
         if not len(cells.table.rows):
             raise InvalidInput("there are no rows under the header; give one for each decision")
-        draft = _Draft(cells, list(guessing.profile(cells)), given)
+        draft = _Draft(cells, list(roles.profile(cells)), given)
         draft.columns += [
             f"{key} = {_text(value)}"
             for key, value in settings.model_dump(include={"sheet", "encoding"}).items()
@@ -57,9 +57,9 @@ class _Draft:
         few = [one for one in few if not BEFORE.search(one.name)]
         action = self._take("action", chosen.get("action") or few)
         actions = self._actions(action)
-        self._time(chosen.get("time") or guessing.find_time(self.free, patient))
+        self._time(chosen.get("time") or roles.find_time(self.free, patient))
         known = self._probability(chances, action, actions, available)
-        guess = guessing.find_outcome(self.free)
+        guess = roles.find_outcome(self.free)
         outcome = self._claim("outcome", chosen.get("outcome") or ([guess] if guess else []))
         utility = self._name(outcome)
         name = re.sub(r"[^A-Za-z0-9]+", "-", _ascii(path.stem)).strip("-")[:60].lower() or "study"
@@ -120,7 +120,7 @@ class _Draft:
             plain_name = action.name in ("a", "action", "none") or not action.name
             return ["none", "treatment" if plain_name else action.name[:60]]
         if action.numbers is None:
-            return guessing.order_actions(levels)
+            return roles.order_actions(levels)
         return sorted(map(spelling, levels), key=lambda level: (len(level), level))
 
     def _time(self, parts: list[Profile]) -> None:
@@ -141,7 +141,7 @@ class _Draft:
         taken = self.cells.levels(column, "action", actions, counted=True)
         if available is not None:
             taken = np.where(available.numbers == 0, np.nan, taken)
-        ends = {name: "_" + guessing.words(name) for name in actions}
+        ends = {name: "_" + roles.words(name) for name in actions}
         each = {name: one for name in actions for one in chances if one.name.endswith(ends[name])}
         whole = [one for one in chances if one.name == "probability"]
         if not whole and set(actions[1:]) <= set(each) and len(each) > 1:
@@ -149,7 +149,7 @@ class _Draft:
             self.columns.append(f"probabilities = {{ {pairs} }}  # CHECK")
         elif chances and (numbers := (one := (whole or chances)[0]).numbers) is not None:
             setting, meaning = "probability", "of the action that was taken"
-            if len(actions) == 2 and guessing.is_of_treatment(numbers, taken):
+            if len(actions) == 2 and roles.is_of_treatment(numbers, taken):
                 setting, meaning = "treatment_probability", f"of {_text(actions[1])}, taken or not"
             self.columns.append(f"{setting} = {_text(one.header)}  # CHECK: {meaning}")
         else:

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Table, exc, func, select
 
 from vlearn.storage.paging import Record
 from vlearn.storage.schema import decisions, outcomes
-from vlearn.storage.transfer_hidden import groups
+from vlearn.storage.transfer.hidden import groups
 from vlearn.storage.values import dump
 from vlearn.study import Study, Variable
 

@@ -14,9 +14,9 @@ import polars as pl
 from vlearn import limits
 from vlearn.errors import InvalidInput, TooLarge
 from vlearn.study.columns import Columns
-from vlearn.tables.delimited import find_encoding, read_delimited, read_lines
-from vlearn.tables.documents import read_documents
-from vlearn.tables.sheets import read_workbook
+from vlearn.tables.formats.delimited import find_encoding, read_delimited, read_lines
+from vlearn.tables.formats.documents import read_documents
+from vlearn.tables.formats.sheets import read_workbook
 from vlearn.tables.table import Table, check_size, plain
 
 _OTHER_FORMATS = {

@@ -12,11 +12,14 @@ from sqlalchemy import Connection
 
 from vlearn.errors import Conflict, Unavailable
 from vlearn.service.context import Service, Trial
-from vlearn.service.transfer_rows import Plan
-from vlearn.service.transfer_steps import STEP_ROWS, discard
-from vlearn.storage import decisions, patients, studies, transfer, transfer_hidden
+from vlearn.service.transfer.plan import Plan
+from vlearn.storage import decisions, patients, studies
 from vlearn.storage.paging import Record
-from vlearn.storage.values import dump, load, now
+from vlearn.storage.transfer import frames, hidden
+from vlearn.storage.values import HOUR, dump, load, now
+
+STEP_ROWS = 5000
+ABANDONED_AFTER = 2 * HOUR
 
 
 @contextmanager
@@ -52,12 +55,12 @@ def publish(
     trial: Trial,
     todo: Plan,
     known: Mapping[str, Record],
-    hidden: Mapping[str, int],
+    staged_ids: Mapping[str, int],
 ) -> None:
-    """Bring in the `hidden` patients, and store what the plan has for the others."""
-    if transfer_hidden.reveal(connection, trial.id, list(hidden.values())) < len(hidden):
+    """Bring in the staged patients, and store what the plan has for the others."""
+    if hidden.reveal(connection, trial.id, list(staged_ids.values())) < len(staged_ids):
         raise Conflict("the import took too long and was abandoned; split the file by patient")
-    rows = todo.new.filter(~pl.col("patient").is_in(list(hidden)))
+    rows = todo.new.filter(~pl.col("patient").is_in(list(staged_ids)))
     tallies = _tallies(rows)
     ids = {name: patient.id for name, patient in known.items()}
     ids |= patients.enrol(connection, trial.id, [n for n in tallies["patient"] if n not in ids])
@@ -72,6 +75,19 @@ def publish(
             merged = dump(load(outcome) | (load(decision.outcome) or {}))
             delivered = delivered if decision.delivered is None else decision.delivered
             decisions.set_outcome(connection, decision, merged, delivered)
+
+
+def sweep(service: Service) -> None:
+    """Delete what imports left behind when their process was killed."""
+    discard(service, lambda patient: patient.enrolled_at < now() - ABANDONED_AFTER)
+
+
+def discard(service: Service, unwanted: Callable[[Record], bool]) -> None:
+    with service.database.read() as connection:
+        found = [one for one in hidden.everyone(connection) if unwanted(one)]
+    for group in hidden.groups(found, STEP_ROWS):
+        with service.database.write_in_turn() as connection:
+            hidden.discard(connection, group)
 
 
 def _tallies(rows: pl.DataFrame) -> pl.DataFrame:
@@ -98,4 +114,4 @@ def _add(connection: Connection, trial: Trial, rows: pl.DataFrame, ids: Mapping[
         revision=trial.revision,
         received_at=now(),
     )
-    transfer.add(connection, rows)
+    frames.add(connection, rows)

@@ -15,7 +15,7 @@ from vlearn import limits
 from vlearn.arrays import Ints
 from vlearn.errors import InvalidInput
 from vlearn.study.base import suggest
-from vlearn.tables.slices import DAMAGED, slice_workbook
+from vlearn.tables.formats.slices import DAMAGED, slice_workbook
 from vlearn.tables.table import Table, check_size, find_header, positions, quoted
 
 Grid = dict[int, pl.Series]

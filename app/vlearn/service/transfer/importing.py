@@ -1,6 +1,6 @@
-"""Import a file into a study, all or nothing, and export a study's decisions."""
+"""Import a file into a study, all or nothing."""
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import polars as pl
@@ -10,13 +10,11 @@ from vlearn.errors import Conflict
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
-from vlearn.service.transfer_rows import Plan, plan, to_rows
-from vlearn.service.transfer_store import publish, staged
-from vlearn.storage import patients, studies, transfer
+from vlearn.service.transfer.plan import Plan, plan, to_rows
+from vlearn.service.transfer.staging import publish, staged
+from vlearn.storage import patients, studies
 from vlearn.storage.paging import Record
-from vlearn.tables import export
-from vlearn.tables.doubts import mismatch
-from vlearn.tables.export import Form
+from vlearn.tables.notes import mismatch
 from vlearn.tables.records import read_records
 
 Progress = Callable[[str, int, int | None], None]
@@ -74,27 +72,6 @@ def import_file(
         left_out=left_out,
         notes=notes,
     )
-
-
-def export_csv(
-    service: Service, caller: Caller, study: str, form: Form = "full"
-) -> Generator[bytes, None, None]:
-    """One snapshot of the study, a few patients at a time. An unknown study is refused at once."""
-    with service.writing(study, []) as (connection, trial):
-        studies.add_event(connection, trial.id, caller.actor, "data exported", form=form)
-    return _stream(service, study, form)
-
-
-def dictionary_csv(service: Service, study: str, form: Form = "full") -> bytes:
-    with service.reading(study) as (_, trial):
-        return export.dictionary(trial.study, form)
-
-
-def _stream(service: Service, study: str, form: Form) -> Generator[bytes, None, None]:
-    with service.reading(study) as (connection, trial):
-        everyone = sorted(patients.everyone(connection, trial.id), key=lambda one: one.name)
-        among = [one for one in everyone if one.decisions and not (one.excluded and form == "mrt")]
-        yield from export.write(trial.study, form, transfer.read(connection, trial.study, among))
 
 
 def _among(connection: Connection, trial: Trial, names: set[str]) -> dict[str, Record]:

@@ -13,13 +13,13 @@ from sqlalchemy import Connection
 from vlearn import limits
 from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Key
-from vlearn.storage import transfer
 from vlearn.storage.paging import Record
+from vlearn.storage.transfer import frames
 from vlearn.storage.values import SECOND
 from vlearn.study import Source, Study
 from vlearn.study.history import resolve
-from vlearn.tables.doubts import wrong_clock
 from vlearn.tables.export import spell, spell_time, to_log
+from vlearn.tables.notes import wrong_clock
 from vlearn.tables.records import Records
 
 _KEY_PATTERN = TypeAdapter(Key).json_schema()["pattern"]
@@ -28,7 +28,7 @@ _MOMENT = ["patient", "at"]
 
 @dataclass(frozen=True)
 class Plan:
-    new: pl.DataFrame  # ready for `transfer.add`, but for the ids of their patients
+    new: pl.DataFrame  # ready for `frames.add`, but for the ids of their patients
     outcomes: pl.DataFrame  # the patient, key, outcome and delivered of stored decisions
 
     def replacing(self, patients: Sequence[str], other: Self) -> Self:
@@ -109,7 +109,7 @@ def plan(
     strangers = rows.filter(~pl.col("patient").is_in([patient.name for patient in among]))
     new = [_with_documents(study, part, part.clear()) for part in _by_patients(strangers)]
     outcomes = []
-    for stored in transfer.read(connection, study, among):
+    for stored in frames.read(connection, study, among):
         theirs = rows.join(stored, "patient", how="semi", maintain_order="left")
         outcomes.append(_compare(study, theirs, stored))
         unseen = theirs.join(stored, _MOMENT, how="anti", maintain_order="left")
@@ -120,7 +120,7 @@ def plan(
 def _by_patients(rows: pl.DataFrame) -> list[pl.DataFrame]:
     """Rows that are in order of patient, in slices of whole patients."""
     firsts = rows["patient"].is_first_distinct().arg_true().to_numpy()
-    cuts = firsts[np.diff(firsts // transfer.BATCH_ROWS, prepend=0) > 0].tolist()
+    cuts = firsts[np.diff(firsts // frames.BATCH_ROWS, prepend=0) > 0].tolist()
     return [rows[start:end] for start, end in pairwise([0, *cuts, len(rows)])]
 
 
@@ -132,9 +132,9 @@ def _with_documents(study: Study, rows: pl.DataFrame, stored: pl.DataFrame) -> p
     seen = (spell(one, inputs[n][back]).alias(f"inputs.{n}") for n, one in study.variables.items())
     return rows.with_columns(seen).select(
         pl.exclude(r"^\w+\..*$"),
-        transfer.to_json("state", study.state),
-        transfer.to_json("inputs", study.variables),
-        transfer.to_json("outcome", study.outcome),
+        frames.to_json("state", study.state),
+        frames.to_json("inputs", study.variables),
+        frames.to_json("outcome", study.outcome),
     )
 
 
@@ -160,4 +160,4 @@ def _compare(study: Study, rows: pl.DataFrame, stored: pl.DataFrame) -> pl.DataF
 
 
 def _outcomes(study: Study, rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.select("patient", "key", transfer.to_json("outcome", study.outcome), "delivered")
+    return rows.select("patient", "key", frames.to_json("outcome", study.outcome), "delivered")

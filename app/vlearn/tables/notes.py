@@ -10,8 +10,8 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.behaviour import calibration
 from vlearn.study import Log, Source, Study
 from vlearn.tables.cells import MISSING, Cells, spelling
-from vlearn.tables.guessing import ROLES, words
-from vlearn.tables.sifting import Arrays
+from vlearn.tables.drafting.roles import ROLES, words
+from vlearn.tables.rows import Arrays
 from vlearn.tables.table import quoted
 
 _MISSING_CODES = (9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 8888, 9998, 9999, 99999)
@@ -31,7 +31,7 @@ def mismatch(log: Log) -> Iterator[str]:
         yield f"The probabilities do not match how often the actions were taken; {cure}."
 
 
-def doubts(
+def notes_on(
     study: Study, cells: Cells, names: Sequence[str], arrays: Arrays, kept: Ints
 ) -> Iterator[str]:
     """The notes are stored with a fit, so they hold no patient's name."""

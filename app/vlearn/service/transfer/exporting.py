@@ -1,0 +1,31 @@
+"""A study's decisions as CSV."""
+
+from collections.abc import Generator
+
+from vlearn.service.access import Caller
+from vlearn.service.context import Service
+from vlearn.storage import patients, studies
+from vlearn.storage.transfer import frames
+from vlearn.tables import export
+from vlearn.tables.export import Form
+
+
+def export_csv(
+    service: Service, caller: Caller, study: str, form: Form = "full"
+) -> Generator[bytes, None, None]:
+    """One snapshot of the study, a few patients at a time. An unknown study is refused at once."""
+    with service.writing(study, []) as (connection, trial):
+        studies.add_event(connection, trial.id, caller.actor, "data exported", form=form)
+    return _stream(service, study, form)
+
+
+def dictionary_csv(service: Service, study: str, form: Form = "full") -> bytes:
+    with service.reading(study) as (_, trial):
+        return export.dictionary(trial.study, form)
+
+
+def _stream(service: Service, study: str, form: Form) -> Generator[bytes, None, None]:
+    with service.reading(study) as (connection, trial):
+        everyone = sorted(patients.everyone(connection, trial.id), key=lambda one: one.name)
+        among = [one for one in everyone if one.decisions and not (one.excluded and form == "mrt")]
+        yield from export.write(trial.study, form, frames.read(connection, trial.study, among))
