@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tests.harness.trials import SIMPLE, START, create, refit, run_hours
-from vlearn.analysis.trends import trends
+from vlearn.reporting.trends import trends
 from vlearn.service import explain, patients, progress, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.offers import offer

@@ -10,15 +10,16 @@ import vlearn
 from tests.harness.server import ADMIN
 from tests.harness.trials import create, hour, refit, run_hours
 from tests.web.visits import PATIENTS, SCRIPT, Document, Visitor
+from vlearn.analysis.answers import answers, report
 from vlearn.analysis.summary import Diagnostic
 from vlearn.messages import DecisionRequest
+from vlearn.reporting import words
 from vlearn.service import patients, studies, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.decide import Ask, decide
 from vlearn.service.offers import offer
 from vlearn.tables import read_log
-from vlearn.web import for_clinicians, words
-from vlearn.web.report import report
+from vlearn.web import for_clinicians
 from vlearn.web.templating import patient_path
 
 HOME = "/studies/simple"
@@ -252,7 +253,7 @@ def test_the_verdict_claims_only_what_the_fit_shows(populated, low, high, code, 
         "logged": summary.logged.model_copy(update={"difference": gain}),
         "diagnostics": (Diagnostic(code=code, severity=severity, message=""),),
     }
-    assert headline in words.verdict(summary.model_copy(update=changes), "It").headline
+    assert headline in answers(summary.model_copy(update=changes), "It")[-1].headline
 
 
 def test_a_strip_with_nothing_to_draw_says_so(populated, admin):

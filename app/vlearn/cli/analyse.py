@@ -37,7 +37,7 @@ def fit(
     summary = result.summary.model_dump_json(indent=2)
     typer.echo(summary if as_json else str(result.summary))
     if out:
-        from vlearn.web.report import report
+        from vlearn.analysis.answers import report
 
         result.policy.save(out / "policy.json")
         (out / "summary.json").write_text(f"{summary}\n", encoding="utf-8")

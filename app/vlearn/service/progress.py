@@ -8,8 +8,8 @@ from datetime import datetime
 import numpy as np
 from sqlalchemy import Connection
 
-from vlearn.analysis.trends import Trend, trends
 from vlearn.arrays import Floats
+from vlearn.reporting.trends import Trend, trends
 from vlearn.service.context import Service, Trial
 from vlearn.service.moments import YEAR_2000
 from vlearn.storage import fits, patients, policies, progress, studies

@@ -6,7 +6,7 @@ from os import PathLike
 import numpy as np
 
 from vlearn.arrays import Floats
-from vlearn.charts import (
+from vlearn.reporting.charts import (
     GREY,
     Axis,
     Estimate,

@@ -1,7 +1,6 @@
 """Pages that state who may see them, by the same rules as the routes."""
 
 import logging
-from importlib.metadata import version
 from typing import Annotated, Any, ClassVar
 from urllib.parse import quote
 
@@ -23,7 +22,6 @@ from vlearn.web.templating import templates
 
 logger = logging.getLogger(__name__)
 
-RELEASE = version("vlearn")
 HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -50,7 +48,6 @@ def show(request: Request, template: str, status: int = 200, /, **context: Any) 
     name = trial.study.name if trial else None
     page = templates.get_template(template).render(
         context,
-        release=RELEASE,
         proof=session.proof(request),
         signed_in=caller is not None,
         trial=trial,

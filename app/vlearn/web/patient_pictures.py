@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vlearn.charts import (
+from vlearn.reporting import words
+from vlearn.reporting.charts import (
     GREY,
     Axis,
     Chart,
@@ -17,14 +18,13 @@ from vlearn.charts import (
     colour,
     line_chart,
 )
-from vlearn.charts.lines import LEVEL
-from vlearn.charts.svg import INK
+from vlearn.reporting.charts.lines import LEVEL
+from vlearn.reporting.charts.svg import INK
+from vlearn.reporting.pictures import action_colour, chance_axis, shown_actions, time_axis
 from vlearn.service.explain import Curve, Explanation
 from vlearn.service.patients import LoggedDecision
 from vlearn.study import Study
 from vlearn.study.variables import Value
-from vlearn.web import words
-from vlearn.web.pictures import action_colour, chance_axis, shown_actions, time_axis
 
 MOST_VARIABLES = 6
 LEAST_PUSH = 0.005

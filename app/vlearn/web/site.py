@@ -4,8 +4,8 @@ from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
 
 from vlearn.web import for_admins, for_anyone, for_clinicians, what_if
-from vlearn.web.templating import ASSETS
 
+ASSETS: list[str | tuple[str, str]] = [("vlearn.web", "assets"), ("vlearn.reporting", "assets")]
 ROUTERS = [
     for_anyone.router,
     for_clinicians.router,
@@ -18,5 +18,5 @@ ROUTERS = [
 def with_pages(app: FastAPI) -> FastAPI:
     for router in ROUTERS:
         app.include_router(router)
-    app.mount("/assets", StaticFiles(directory=ASSETS))
+    app.mount("/assets", StaticFiles(packages=ASSETS))
     return app

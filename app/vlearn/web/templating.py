@@ -1,13 +1,10 @@
-"""The templates, which escape all that they are given."""
+"""The pages' templates, beside those that they share with the reports."""
 
 from pathlib import Path
 from urllib.parse import quote
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-
-from vlearn.web import pictures, words
-
-ASSETS = Path(__file__).with_name("assets")
+from vlearn.analysis.answers import answers
+from vlearn.reporting.html import environment
 
 
 def patient_path(name: str, study: str) -> str:
@@ -15,28 +12,5 @@ def patient_path(name: str, study: str) -> str:
     return f"/studies/{study}/patients/{quote(name if name.strip('.') else f'{name} ', safe='')}"
 
 
-templates = Environment(
-    loader=FileSystemLoader([Path(__file__).with_name("templates"), ASSETS]),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-)
-templates.globals["pictures"] = pictures
-templates.filters |= {
-    function.__name__: function
-    for function in (
-        words.count,
-        words.estimate,
-        words.label,
-        words.moment,
-        words.number,
-        words.percent,
-        words.sentence,
-        words.verdict,
-        words.version_name,
-        pictures.action_colour,
-        patient_path,
-    )
-}
+templates = environment(Path(__file__).with_name("templates"))
+templates.filters |= {"patient_path": patient_path, "answers": answers}

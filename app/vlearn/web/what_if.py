@@ -9,13 +9,14 @@ from fastapi import Depends, Request, Response
 
 from vlearn.api.parameters import PATIENT, STUDY, TheService
 from vlearn.errors import InvalidInput
+from vlearn.reporting import words
 from vlearn.service import explain
 from vlearn.service.access import Access
 from vlearn.service.context import Service, Trial
 from vlearn.service.offers import offer
 from vlearn.study import Variable
 from vlearn.study.variables import Value
-from vlearn.web import patient_pictures, words
+from vlearn.web import patient_pictures
 from vlearn.web.guard import PatientName, TheTrial, pages, show
 
 router = pages(Access.CLINICIAN)

@@ -8,7 +8,8 @@ from typing import Literal
 
 from markupsafe import Markup
 
-from vlearn.charts.svg import GRID, LEFT, NARROWEST, RIGHT, percent, tag, text
+from vlearn.reporting import words
+from vlearn.reporting.charts.svg import GRID, LEFT, NARROWEST, RIGHT, percent, tag, text
 
 HOUR, DAY = 3600, 86400
 CLOCK_STEPS = (1, 5, 15, 30, 60, 300, 900, 1800, HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR)
@@ -27,6 +28,21 @@ class Axis:
     levels: Sequence[str] = ()
     """Names for the values 0, 1, 2 and so on."""
     zone: tzinfo = UTC
+
+    def spell(self, value: float) -> str:
+        """One value, more exactly than a tick gives it."""
+        if self.levels:
+            return self.levels[min(max(round(value), 0), len(self.levels) - 1)]
+        if self.kind == "time":
+            local = datetime.fromtimestamp(value, self.zone)
+            return f"{local:%a} {local.day} {local:%b %Y, %H:%M}"
+        return words.percent(value) if self.kind == "percent" else words.number(value)
+
+    def spell_with(self, value: float, low: float | None, high: float | None) -> str:
+        """With its interval, if it has one."""
+        if low is None or high is None or not math.isfinite(high - low):
+            return self.spell(value)
+        return f"{self.spell(value)} ({self.spell(low)} to {self.spell(high)})"
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """Charts with a row for each named thing: estimates with intervals, and bars."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from markupsafe import Markup
 
-from vlearn.charts import svg
-from vlearn.charts.axes import Axis, Scale, below, draw_below
-from vlearn.charts.svg import GREY, LEFT, NARROWEST, RIGHT, Chart, percent, tag, text
+from vlearn.reporting.charts import svg
+from vlearn.reporting.charts.axes import Axis, Scale, below, draw_below
+from vlearn.reporting.charts.readout import readout, target
+from vlearn.reporting.charts.svg import GREY, LEFT, NARROWEST, RIGHT, Chart, percent, tag, text
 
 ROW = 42
 DIGIT = 5.4  # the mean width in a note, which has many narrow signs
@@ -77,4 +79,9 @@ def _chart(
         ]
         if row.value is not None:
             parts += draw(row, row.value, scale, y + 12)
+    for index, row in enumerate(rows):
+        if row.value is not None and math.isfinite(row.value):
+            lines = [row.name, axis.spell_with(row.value, row.low, row.high)]
+            y = ROW * index
+            parts.append(readout(lines, scale.share(row.value), y + 16, target(0, 1, y, ROW)))
     return Chart(title, bottom + below(axis), Markup().join(parts))

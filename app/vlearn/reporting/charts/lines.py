@@ -1,21 +1,36 @@
 """Lines, dots and bands against two axes."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
-from vlearn.arrays import Floats
-from vlearn.charts import svg
-from vlearn.charts.axes import Axis, Scale, below, draw_below
-from vlearn.charts.svg import GREY, GRID, LEFT, LETTER, NARROWEST, Chart, percent, tag, text
+from vlearn.arrays import Bools, Floats
+from vlearn.reporting.charts import svg
+from vlearn.reporting.charts.axes import Axis, Scale, below, draw_below
+from vlearn.reporting.charts.readout import readout, target
+from vlearn.reporting.charts.svg import (
+    GREY,
+    GRID,
+    LEFT,
+    LETTER,
+    NARROWEST,
+    Chart,
+    percent,
+    tag,
+    text,
+)
 
 SHADE = "#eceef1"
 LEVEL = 26  # the height that each named level needs
 LABEL_GAP = 0.09  # the least share of the width between the labels of two marks
+MOST_READOUTS = 62  # more would be narrower than a fingertip, and slow the page
 
 
 @dataclass(frozen=True)
@@ -29,6 +44,10 @@ class Series:
     high: ArrayLike | None = None
     style: Literal["line", "dashed", "dots", "area"] = "line"
     colour: str | None = None
+    joined: ArrayLike = True
+    """For each point, whether a line may join it to the one before; see `unbroken`."""
+    notes: Sequence[str] = ()
+    """For each point, a line to show with its value."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +65,13 @@ class Shade:
     low: float
     high: float
     name: str
+
+
+def unbroken(x: ArrayLike, tolerance: float) -> Bools:
+    """False after each gap: a step of more than `tolerance` times the median one."""
+    steps = np.diff(_floats(x))
+    usual = np.median(steps) if len(steps) else 0.0
+    return np.append(True, steps <= tolerance * usual)
 
 
 def line_chart(
@@ -74,6 +100,7 @@ def line_chart(
         *plot.marks(marks),
         *map(plot.series, series, colours),
         *legend,
+        *plot.readouts(series, colours, x, y),
     ]
     return Chart(title, bottom, Markup().join(parts))
 
@@ -125,11 +152,11 @@ class _Plot:
             low, high = _floats(series.low), _floats(series.high)
             outlines = (
                 self._path(np.r_[x[run], x[run][::-1]], np.r_[low[run], high[run][::-1]])
-                for run in _runs(x, low, high)
+                for run in _runs(series.joined, x, low, high)
             )
             opacity = 0.85 if series.style == "area" else 0.15
             parts.append(tag("path", d="".join(outlines), fill=colour, fill_opacity=opacity))
-        runs = _runs(x, y)
+        runs = _runs(series.joined, x, y)
         dots = [run for run in runs if len(run) == 1]
         if series.style == "dots":
             runs, dots = [], [run[[index]] for run in runs for index in range(len(run))]
@@ -143,11 +170,44 @@ class _Plot:
         look = {"overflow": "visible", "stroke_linejoin": "round"}
         return tag("svg", parts, y=self.top, width="100%", height=self.height, **box, **look)
 
+    def readouts(
+        self, series: Sequence[Series], colours: Sequence[str], x: Axis, y: Axis
+    ) -> Iterator[Markup]:
+        """One for each place across, with what every series has there."""
+        found: dict[float, dict[str, tuple[float, str]]] = defaultdict(dict)
+        for one, colour in zip(series, colours, strict=True):
+            for place, height, line in _points(one, y):
+                found[place].setdefault(line, (height, colour))
+        places = sorted(found)[:: math.ceil(len(found) / MOST_READOUTS) or 1]
+        shares = [self.across.share(place) for place in places]
+        edges = [0.0, *((a + b) / 2 for a, b in pairwise(shares)), 1.0]
+        for place, share, (start, end) in zip(places, shares, pairwise(edges), strict=False):
+            dots = (
+                tag("circle", cx=percent(share), cy=self.top + self.down(height), r=4, fill=colour)
+                for height, colour in found[place].values()
+            )
+            heading = x.spell(place) if x.kind == "time" else f"{x.label}: {x.spell(place)}"
+            lines = [heading, *(part for line in found[place] for part in line.splitlines())]
+            yield readout(lines, share, self.top, target(start, end, self.top, self.height), *dots)
+
     def _path(self, x: Floats, y: Floats) -> str:
         points = zip(x.tolist(), y.tolist(), strict=True)
         return "M" + " ".join(
             f"{1000 * self.across.share(a):.1f},{self.down(b)}" for a, b in points
         )
+
+
+def _points(series: Series, axis: Axis) -> Iterator[tuple[float, float, str]]:
+    """Where each known point is, and its value in words. An area's value is its thickness."""
+    x, y = _floats(series.x), _floats(series.y)
+    low, high = (np.broadcast_to(_floats(end), y.shape) for end in (series.low, series.high))
+    for row in np.flatnonzero(np.isfinite(x) & np.isfinite(y)):
+        if series.style == "area":
+            value = axis.spell(y[row] - low[row])
+        else:
+            value = axis.spell_with(y[row], float(low[row]), float(high[row]))
+        note = f"\n{series.notes[row]}" if series.notes else ""
+        yield x[row], y[row], f"{series.name}: {value}{note}" if series.name else value + note
 
 
 def _legend(
@@ -178,7 +238,7 @@ def _legend(
     return parts, y + 10
 
 
-def _floats(values: ArrayLike) -> Floats:
+def _floats(values: ArrayLike | None) -> Floats:
     return np.asarray(values, dtype=float)
 
 
@@ -186,7 +246,8 @@ def _all(parts: Sequence[ArrayLike | None]) -> list[float]:
     return [value for part in parts if part is not None for value in _floats(part).tolist()]
 
 
-def _runs(*columns: Floats) -> list[np.ndarray]:
-    """The stretches of rows in which every column is finite."""
+def _runs(joined: ArrayLike, *columns: Floats) -> list[np.ndarray]:
+    """The stretches of joined rows in which every column is finite."""
     rows = np.flatnonzero(np.isfinite(columns).all(axis=0))
-    return np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(rows) else []
+    cut = (np.diff(rows) > 1) | ~np.broadcast_to(joined, columns[0].shape)[rows[1:]]
+    return np.split(rows, np.flatnonzero(cut) + 1) if len(rows) else []

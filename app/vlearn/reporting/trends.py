@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.reporting.charts import unbroken
 from vlearn.study.chain import Chain
 from vlearn.study.rules import DAY, local_time
 
@@ -21,6 +22,7 @@ class Trend:
 
     indexed: bool  # `time` is a decision index
     time: Floats  # the mean in the period
+    joined: Bools  # no gap in the data lies between this period and the one before
     utility: Floats
     low: Floats  # of a 95% interval, clustered by patient
     high: Floats
@@ -45,7 +47,7 @@ def _trend(chain: Chain, rows: Bools, timezone: str) -> Trend:
     log = chain.log
     time, indexed = log.time[rows], bool(log.indexed[rows][0])
     slots = (time if indexed else local_time(time, timezone)) // _width(np.ptp(time), indexed)
-    _, period, counts = np.unique(slots, return_inverse=True, return_counts=True)
+    held, period, counts = np.unique(slots, return_inverse=True, return_counts=True)
     taken = np.zeros((len(counts), chain.offered.shape[1]))
     np.add.at(taken, (period, log.action[rows]), chain.offered[rows].sum(axis=1) > 1)
     # A withdrawal's utility includes the exit, which stands for all that would have followed.
@@ -54,7 +56,9 @@ def _trend(chain: Chain, rows: Bools, timezone: str) -> Trend:
         mean, margin = _mean_and_margin(utility, period, log.patient[rows])
         rates = taken / taken.sum(axis=1, keepdims=True)
         middle = np.bincount(period, time) / counts
-        return Trend(indexed, middle, mean, mean - margin, mean + margin, rates)
+        return Trend(
+            indexed, middle, unbroken(held, 1.5), mean, mean - margin, mean + margin, rates
+        )
 
 
 def _width(span: float, indexed: bool) -> float:

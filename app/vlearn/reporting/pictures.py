@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Protocol
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vlearn.analysis.summary import Comparison, Dependence, Summary, Value
-from vlearn.analysis.trends import Trend
 from vlearn.arrays import Floats
-from vlearn.charts import (
+from vlearn.reporting import words
+from vlearn.reporting.charts import (
     GREY,
     Axis,
     Chart,
@@ -21,11 +21,22 @@ from vlearn.charts import (
     interval_chart,
     line_chart,
 )
+from vlearn.reporting.trends import Trend
 from vlearn.study import Study
 from vlearn.study.rules import DAY
-from vlearn.web import words
 
 MOST_LINES, MOST_AREAS = 4, 8  # of actions in one chart; more could not be told apart
+
+
+class Dependence(Protocol):
+    """A policy's probabilities, by action, at some values of one variable."""
+
+    @property
+    def variable(self) -> str: ...
+    @property
+    def values(self) -> Sequence[float] | Sequence[str]: ...
+    @property
+    def probabilities(self) -> Mapping[str, Sequence[float]]: ...
 
 
 def action_colour(action: str, study: Study) -> str:
@@ -62,7 +73,7 @@ def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int]] = 
         for at, version in switches
         if not trend.indexed and at >= first
     ]
-    line = Series("", trend.time, trend.utility, trend.low, trend.high)
+    line = Series("", trend.time, trend.utility, trend.low, trend.high, joined=trend.joined)
     across, up = time_axis(study, trend.indexed), Axis("Mean utility (higher is better)")
     return line_chart("Mean utility over time", [line], across, up, marks=marks, height=200)
 
@@ -74,9 +85,9 @@ def action_rates(study: Study, trend: Trend) -> Chart:
     for position, action in shown:
         high, pen = low + trend.rates[:, position], action_colour(action, study)
         if len(shown) == 1:
-            series.append(Series("", trend.time, high, colour=pen))
+            series.append(Series("", trend.time, high, colour=pen, joined=trend.joined))
         else:
-            series.append(Series(action, trend.time, high, low, high, "area", pen))
+            series.append(Series(action, trend.time, high, low, high, "area", pen, trend.joined))
         low = high
     across, up = time_axis(study, trend.indexed), chance_axis(study, shown, "Share")
     return line_chart("Actions over time", series, across, up)
@@ -91,17 +102,21 @@ def enrolment(study: Study, joined: Floats, until: float) -> Chart:
     return line_chart("Enrolment over time", [steps], time_axis(study, False), up)
 
 
-def values(summary: Summary, name: str, with_serving: bool = True) -> Chart:
-    rivals = _rivals(summary if with_serving else summary.model_copy(update={"serving": None}))
-    others = [replace(_row(rival, other.value), colour=GREY) for rival, other in rivals]
-    rows, axis = [_row(name, summary.value), *others], Axis("Value (higher is better)")
-    return interval_chart("The value of each policy", rows, axis, reference=summary.value.estimate)
-
-
-def gains(summary: Summary) -> Chart:
-    rows = [_row(rival, other.difference, signed=True) for rival, other in _rivals(summary)]
-    axis = Axis("Difference in value")
-    return interval_chart("The gain over each other policy", rows, axis, reference=0)
+def intervals(
+    title: str, rows: Sequence[tuple[str, words.Interval | None]], label: str, *, gains: bool
+) -> Chart:
+    """Gains stand against 0. Other values stand against the first, and the rest are grey."""
+    estimates = [
+        Estimate(name, one.estimate, one.low, one.high, words.estimate(one, signed=gains))
+        if one
+        else Estimate(name, None, note="too little data")
+        for name, one in rows
+    ]
+    if gains:
+        return interval_chart(title, estimates, Axis(label), reference=0)
+    first, *others = estimates
+    estimates = [first, *(replace(one, colour=GREY) for one in others)]
+    return interval_chart(title, estimates, Axis(label), reference=first.value)
 
 
 def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
@@ -123,15 +138,3 @@ def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
     name = words.label(first.variable, study, unit=True)
     across, up = Axis(name, levels=levels), chance_axis(study, shown)
     return line_chart(f"Probability against {name}", lines, across, up, height=150)
-
-
-def _rivals(summary: Summary) -> list[tuple[str, Comparison]]:
-    serving = [("Policy then in use", summary.serving)] if summary.serving else []
-    constants = [(f"Always {one.name}", one) for one in summary.constants]
-    return [("Care given so far", summary.logged), *serving, *constants]
-
-
-def _row(name: str, value: Value | None, signed: bool = False) -> Estimate:
-    if value is None:
-        return Estimate(name, None, note="too little data")
-    return Estimate(name, value.estimate, value.low, value.high, words.estimate(value, signed))

@@ -3,15 +3,29 @@
 import math
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal
+from typing import Literal, Protocol
 from zoneinfo import ZoneInfo
 
-from vlearn.analysis.summary import Summary, Value
 from vlearn.study import Study
 
 
+class Interval(Protocol):
+    """An estimate with its 95% interval."""
+
+    @property
+    def estimate(self) -> float: ...
+    @property
+    def low(self) -> float: ...
+    @property
+    def high(self) -> float: ...
+    @property
+    def standard_error(self) -> float: ...
+
+
 @dataclass(frozen=True)
-class Verdict:
+class Answer:
+    """A finding in a sentence, and the figures behind it."""
+
     tone: Literal["good", "plain", "bad"]
     headline: str
     detail: str
@@ -61,32 +75,10 @@ def version_name(version: int | None) -> str:
     return f"version {version}" if version else "the starting probabilities"
 
 
-def estimate(value: Value, signed: bool = False) -> str:
+def estimate(value: Interval, signed: bool = False) -> str:
     """With its interval, to the digits that its error supports."""
     error = max(value.standard_error, abs(value.estimate) * 1e-4) or 1.0
     decimals = max(1 - math.floor(math.log10(2 * error)), 0)
     form = "+" * signed + (f"z,.{decimals}f" if 1e-5 < error < 1e9 else ".3g")
     written = f"{value.estimate:{form}} ({value.low:{form}} to {value.high:{form}})"
     return written.replace("-", "−")
-
-
-def verdict(summary: Summary, subject: str) -> Verdict:
-    """How the policy that `subject` names compares with what patients were given."""
-    gain = summary.logged.difference
-    if summary.errors or gain is None:
-        detail = "Its checks found a problem, so the figures below cannot be trusted."
-        return Verdict("bad", f"{subject} cannot be judged from this data", detail)
-    if summary.unstable:
-        detail = "It changes so much with the data that the figures below say little of it."
-        return Verdict("plain", f"{subject} is too unsettled to judge", detail)
-    figures = estimate(gain, signed=True).replace("(", "(95% interval ")
-    detail = f"Its gain in value over the care given so far is {figures}."
-    if summary.rows.estimated_probabilities:
-        detail += " That assumes that nothing unrecorded swayed the choice of action."
-    if summary.improves:
-        return Verdict("good", f"{subject} is expected to improve on the care given so far", detail)
-    if gain.high < 0:
-        headline = f"{subject} is expected to do worse than the care given so far"
-        return Verdict("bad", headline, detail)
-    headline = f"{subject} shows no clear gain yet"
-    return Verdict("plain", headline, f"{detail} The true gain may be 0.")

@@ -6,8 +6,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from vlearn.charts import Axis, Estimate, Mark, Series, bar_chart, interval_chart, line_chart, save
-from vlearn.charts.axes import Scale
+from vlearn.reporting.charts import (
+    Axis,
+    Estimate,
+    Mark,
+    Series,
+    bar_chart,
+    interval_chart,
+    line_chart,
+    save,
+)
+from vlearn.reporting.charts.axes import Scale
 
 
 def parse(chart):
@@ -25,7 +34,7 @@ def test_any_numbers_and_any_text_make_well_formed_svg(points, name):
         bar_chart(name, rows, axis),
     ):
         for element in parse(chart).iter():
-            assert element.tag in ("svg", "text", "title", "line", "path", "rect", "circle")
+            assert element.tag in ("svg", "g", "text", "title", "line", "path", "rect", "circle")
             places = [one for key, one in element.items() if key != "aria-label"]
             assert not re.search("nan|inf", " ".join(places))
 

@@ -14,6 +14,7 @@ GREY, INK, GRID = "#7b8794", "#3e4c59", "#e4e7eb"
 LEFT, RIGHT = 44, 16  # the overhang, which a page leaves free as the padding of .chart
 NARROWEST = 310  # a phone, less the margins of a page
 LETTER = 6.6  # a generous mean width
+REVEAL = ".point:hover, .point:focus { opacity: 1; outline: none }"  # as style.css has it
 NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -26,7 +27,7 @@ class Chart:
     body: Markup
 
     def __html__(self) -> str:
-        label = {"class": "chart", "role": "img", "aria_label": self.title}
+        label = {"class": "chart", "role": "group", "aria_label": self.title}
         return _frame(self, width="100%", **label)
 
 
@@ -45,7 +46,7 @@ def save(path: str | PathLike[str], *charts: Chart, columns: int = 1, width: int
     across = margin + min(columns, len(charts)) * (width + margin)
     page = tag(
         "svg",
-        [tag("rect", width="100%", height="100%", fill="#fff"), *parts],
+        [tag("style", [REVEAL]), tag("rect", width="100%", height="100%", fill="#fff"), *parts],
         xmlns="http://www.w3.org/2000/svg",
         viewBox=f"0 0 {across} {top:g}",
         width=across,

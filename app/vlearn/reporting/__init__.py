@@ -1,0 +1,1 @@
+"""Results as words, charts and HTML, for commands, notebooks and pages alike."""
