@@ -174,4 +174,5 @@ def _read(response: httpx.Response) -> Any:
     ours = response.headers.get("Content-Type") == "application/problem+json"
     problem = response.json() if ours else {}
     detail = problem.get("detail", f"status {response.status_code}; check the service's address")
-    raise _ERRORS.get(response.status_code, errors.VlearnError)(detail, problem.get("field"))
+    kind = _ERRORS.get(response.status_code, errors.VlearnError)
+    raise kind(detail, problem.get("field"), problem.get("code"))

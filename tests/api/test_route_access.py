@@ -16,21 +16,27 @@ STATED = {
         GET /healthz, GET /readyz, GET /openapi.json, HEAD /openapi.json, GET /docs,
         GET /docs/oauth2-redirect, GET /static-offline-docs/{path}""",
     "app": "POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome",
+    "participation": "PUT P, POST P/pause, POST P/withdraw",
+    "staff": "GET /v1/studies, GET S, GET S/patients, GET P",
+    "coordinator": "POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}",
+    "metrics": "GET /metrics",
     "clinician": """
-        GET /v1/studies, GET /metrics, GET S, GET S/health, GET S/policy,
-        POST S/policy/probabilities, GET S/policies, GET S/policies/{version},
-        GET S/policies/{version}/policy.json, GET S/patients, GET P, GET P/decisions, GET P/policy,
-        POST P/policy/probabilities""",
+        GET S/health, GET S/policy, POST S/policy/probabilities, GET S/policies,
+        GET S/policies/{version}, GET S/policies/{version}/policy.json, GET P/decisions,
+        GET P/policy, POST P/policy/probabilities""",
     "admin": """
         POST /v1/studies, POST S/revisions, GET S/revisions, GET S/events, POST S/pause,
         POST S/resume, POST S/fits, GET S/fits, GET S/fits/{id},
-        POST S/policies/{version}/activate, POST S/tokens, GET S/tokens, DELETE S/tokens/{id},
-        POST S/imports, GET S/export.csv, GET S/dictionary.csv, PUT P, DELETE P, POST P/pause,
-        POST P/resume, POST P/withdraw, POST P/exclude, POST P/include""",
+        POST S/policies/{version}/activate,
+        POST S/imports, GET S/export.csv, GET S/dictionary.csv,
+        DELETE P, POST P/exclude, POST P/include""",
 }
 ACCESS = {route.strip(): who for who, routes in STATED.items() for route in routes.split(",")}
 ADMITTED = {
     "app": {"admin", "app", "patient"},
+    "participation": {"admin", "coordinator", "app", "patient"},
+    "staff": {"admin", "coordinator", "clinician"},
+    "coordinator": {"admin", "coordinator"},
     "clinician": {"admin", "clinician"},
     "admin": {"admin"},
 }
@@ -66,7 +72,7 @@ def trial(request):
     server = request.getfixturevalue(f"{request.param}_server")
     study, other = server.study(SIMPLE), server.study(SIMPLE)
     tokens = {"the service's admin": ADMIN, "an unknown token": "vl_unknown"}
-    for role in ("admin", "clinician", "app"):
+    for role in ("admin", "coordinator", "clinician", "app", "metrics"):
         tokens[role] = server.token(study, role)
         tokens[f"another study's {role}"] = server.token(other, role)
     tokens["another study's patient"] = server.token(other, "patient", patient="p")
@@ -91,6 +97,8 @@ def test_a_route_admits_those_stated_and_nobody_else(trial, route):
     # Erasing the patient deletes their token, so each route gets a new one.
     tokens = tokens | {"patient": server.token(study, "patient", patient="p"), "no token": None}
     admitted = {"the service's admin", *(ADMITTED[ACCESS[route]] if pattern[0] in "SP" else ())}
+    if ACCESS[route] == "metrics":
+        admitted |= {"metrics", "another study's metrics"}
     unknown = {"no token", "an unknown token", "a revoked token"}
     body = None if method == "GET" else {"key": "k", "state": {"x": 1}}
 

@@ -19,7 +19,7 @@ def test_a_token_is_stored_only_as_a_hash(service):
     create(service)
     made = access.issue(service, COMMAND_LINE, "simple", TokenRequest(role="app", label="ios"))
     caller = access.authenticate(service, made.token)
-    assert (caller.role, caller.study, caller.actor) == ("app", "simple", f"token {made.id} (ios)")
+    assert (caller.role, caller.study, caller.name) == ("app", "simple", f"token {made.id} (ios)")
     with service.database.read() as connection:
         stored = str([connection.execute(select(one)).all() for one in metadata.tables.values()])
     assert "ios" in stored and made.token[3:] not in stored

@@ -8,7 +8,15 @@ from typing import Any
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
-from vlearn.api import for_admins, for_anyone, for_apps, for_clinicians, monitoring, transfer
+from vlearn.api import (
+    for_admins,
+    for_anyone,
+    for_apps,
+    for_clinicians,
+    for_coordinators,
+    monitoring,
+    transfer,
+)
 from vlearn.api.batcher import Batcher
 from vlearn.api.edge import Edge
 from vlearn.api.express import Express
@@ -19,7 +27,16 @@ from vlearn.service.outcomes import record
 
 # Routes are matched in order, so the busiest come first.
 ROUTERS = [
-    part.router for part in (for_apps, for_clinicians, for_admins, transfer, monitoring, for_anyone)
+    for_apps.router,
+    for_coordinators.participation,
+    for_coordinators.staff,
+    for_coordinators.router,
+    for_clinicians.router,
+    for_admins.router,
+    transfer.router,
+    monitoring.router,
+    monitoring.metrics,
+    for_anyone.router,
 ]
 
 

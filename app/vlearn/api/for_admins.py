@@ -2,12 +2,12 @@
 
 from typing import Annotated, Any
 
-from fastapi import Depends, Request, Response
+from fastapi import Depends, Request
 
 from vlearn.api.guard import guarded
-from vlearn.api.parameters import PATIENT, STUDY, Name, Number, Paging, TheCaller, TheService
+from vlearn.api.parameters import PATIENT, STUDY, Name, Number, Paging, TheAuthor, TheService
 from vlearn.messages import Fit
-from vlearn.service import access, fits, patients, studies, versions
+from vlearn.service import fits, patients, studies, versions
 from vlearn.service.access import Access
 from vlearn.service.context import Page
 from vlearn.service.patients import PatientStatus
@@ -25,6 +25,10 @@ async def _body(request: Request) -> bytes:
 StudyFile = Annotated[bytes, Depends(_body)]
 
 
+def _settings(content: bytes) -> dict[str, Any]:
+    return {key: value for key, value in read_settings(content).items() if key != "reason"}
+
+
 def _takes_json_or_toml(example: dict[str, Any]) -> dict[str, Any]:
     content = {
         "application/json": {"schema": {"type": "object", "examples": [example]}},
@@ -40,9 +44,9 @@ def _takes_json_or_toml(example: dict[str, Any]) -> dict[str, Any]:
         {"name": "walking", "actions": ["none", "prompt"], "state": {"steps": {"min": 0}}}
     ),
 )
-def create_study(service: TheService, caller: TheCaller, content: StudyFile) -> StudyStatus:
+def create_study(service: TheService, caller: TheAuthor, content: StudyFile) -> StudyStatus:
     """The body is a study file, as JSON or TOML."""
-    return studies.create(service, caller, Study.parse(content))
+    return studies.create(service, caller, Study.parse(_settings(content)))
 
 
 @router.post(
@@ -51,10 +55,10 @@ def create_study(service: TheService, caller: TheCaller, content: StudyFile) -> 
     openapi_extra=_takes_json_or_toml({"randomization": {"floor": 0.1}}),
 )
 def amend_study(
-    service: TheService, caller: TheCaller, study: Name, content: StudyFile
+    service: TheService, caller: TheAuthor, study: Name, content: StudyFile
 ) -> StudyStatus:
     """The body is the whole study file, or only the keys that change; null removes a key."""
-    return studies.amend(service, caller, study, read_settings(content))
+    return studies.amend(service, caller, study, _settings(content))
 
 
 @router.get(STUDY + "/revisions")
@@ -69,18 +73,18 @@ def list_events(service: TheService, study: Name, window: Paging) -> Page[studie
 
 
 @router.post(STUDY + "/pause")
-def pause_study(service: TheService, caller: TheCaller, study: Name) -> StudyStatus:
+def pause_study(service: TheService, caller: TheAuthor, study: Name) -> StudyStatus:
     """Until it is resumed, every decision is the first action with probability 1."""
     return studies.set_paused(service, caller, study, True)
 
 
 @router.post(STUDY + "/resume")
-def resume_study(service: TheService, caller: TheCaller, study: Name) -> StudyStatus:
+def resume_study(service: TheService, caller: TheAuthor, study: Name) -> StudyStatus:
     return studies.set_paused(service, caller, study, False)
 
 
 @router.post(STUDY + "/fits", status_code=202)
-def request_fit(service: TheService, caller: TheCaller, study: Name) -> Fit:
+def request_fit(service: TheService, caller: TheAuthor, study: Name) -> Fit:
     """Queue a fit, or return the one that is queued already."""
     return fits.request(service, caller, study)
 
@@ -96,67 +100,14 @@ def read_fit(service: TheService, study: Name, id: Number) -> Fit:
 
 
 @router.post(STUDY + "/policies/{version}/activate")
-def activate(service: TheService, caller: TheCaller, study: Name, version: Number) -> StudyStatus:
+def activate(service: TheService, caller: TheAuthor, study: Name, version: Number) -> StudyStatus:
     """Approve a version, or roll back to one. Version 0 is the starting probabilities."""
     return versions.activate(service, caller, study, version)
 
 
-@router.post(STUDY + "/tokens", status_code=201)
-def issue_token(
-    service: TheService, caller: TheCaller, study: Name, body: access.TokenRequest
-) -> access.NewToken:
-    return access.issue(service, caller, study, body)
-
-
-@router.get(STUDY + "/tokens")
-def list_tokens(service: TheService, study: Name, window: Paging) -> Page[access.Token]:
-    return access.listing(service, study, window)
-
-
-@router.delete(STUDY + "/tokens/{id}", status_code=204)
-def revoke_token(service: TheService, caller: TheCaller, study: Name, id: Number) -> None:
-    access.revoke(service, caller, study, id)
-
-
-@router.put(
-    PATIENT,
-    status_code=201,
-    responses={200: {"model": PatientStatus, "description": "Enrolled already"}},
-)
-def enrol_patient(
-    service: TheService, caller: TheCaller, study: Name, patient: Name, response: Response
-) -> PatientStatus:
-    response.status_code = 201 if patients.enrol(service, caller, study, patient) else 200
-    return patients.status(service, study, patient)
-
-
-@router.post(PATIENT + "/pause")
-def pause_patient(
-    service: TheService, caller: TheCaller, study: Name, patient: Name
-) -> PatientStatus:
-    """Until they are resumed, their decisions are the first action with probability 1."""
-    return patients.set_status(service, caller, study, patient, "paused")
-
-
-@router.post(PATIENT + "/resume")
-def resume_patient(
-    service: TheService, caller: TheCaller, study: Name, patient: Name
-) -> PatientStatus:
-    """Undo a pause or a withdrawal."""
-    return patients.set_status(service, caller, study, patient, "active")
-
-
-@router.post(PATIENT + "/withdraw")
-def withdraw_patient(
-    service: TheService, caller: TheCaller, study: Name, patient: Name
-) -> PatientStatus:
-    """They get no more decisions. Their rows stay, and are learned from."""
-    return patients.set_status(service, caller, study, patient, "withdrawn")
-
-
 @router.post(PATIENT + "/exclude")
 def exclude_patient(
-    service: TheService, caller: TheCaller, study: Name, patient: Name
+    service: TheService, caller: TheAuthor, study: Name, patient: Name
 ) -> PatientStatus:
     """Later fits leave out all their rows."""
     return patients.set_excluded(service, caller, study, patient, True)
@@ -164,13 +115,13 @@ def exclude_patient(
 
 @router.post(PATIENT + "/include")
 def include_patient(
-    service: TheService, caller: TheCaller, study: Name, patient: Name
+    service: TheService, caller: TheAuthor, study: Name, patient: Name
 ) -> PatientStatus:
     """Undo an exclusion."""
     return patients.set_excluded(service, caller, study, patient, False)
 
 
 @router.delete(PATIENT, status_code=204)
-def erase_patient(service: TheService, caller: TheCaller, study: Name, patient: Name) -> None:
+def erase_patient(service: TheService, caller: TheAuthor, study: Name, patient: Name) -> None:
     """Delete their rows, personal policies and tokens for good."""
     patients.erase(service, caller, study, patient)

@@ -6,10 +6,10 @@ from fastapi import Depends, Request
 
 from vlearn.analysis.policy import Policy
 from vlearn.api.guard import guarded
-from vlearn.api.parameters import PATIENT, STUDY, Name, Number, Paging, TheCaller, TheService
+from vlearn.api.parameters import PATIENT, STUDY, Name, Number, Paging, TheService
 from vlearn.errors import InvalidInput
 from vlearn.messages import Offer, Reported
-from vlearn.service import patients, studies, versions
+from vlearn.service import patients, versions
 from vlearn.service.access import Access
 from vlearn.service.context import Page
 from vlearn.service.offers import offer
@@ -37,19 +37,6 @@ async def _state_in_query(request: Request) -> dict[str, str]:
 QueriedState = Annotated[dict[str, str], Depends(_state_in_query)]
 
 
-@router.get("/studies")
-def list_studies(
-    service: TheService, caller: TheCaller, window: Paging
-) -> Page[studies.StudyStatus]:
-    """Needs a token that is not tied to one study."""
-    return studies.listing(service, caller, window)
-
-
-@router.get(STUDY)
-def read_study(service: TheService, study: Name) -> studies.StudyStatus:
-    return studies.status(service, study)
-
-
 @router.get(STUDY + "/policy")
 def read_policy(service: TheService, study: Name, state: QueriedState) -> Offer:
     """What a new patient would be offered in the state `?state.NAME=VALUE&…`."""
@@ -74,16 +61,6 @@ def read_patient_policy(
 def ask_patient_policy(service: TheService, study: Name, patient: Name, body: WhatIf) -> Offer:
     """As the GET route, but keeps the state out of the address."""
     return offer(service, study, patient, body.state)
-
-
-@router.get(STUDY + "/patients")
-def list_patients(service: TheService, study: Name, window: Paging) -> Page[patients.Patient]:
-    return patients.listing(service, study, window)
-
-
-@router.get(PATIENT)
-def read_patient(service: TheService, study: Name, patient: Name) -> patients.PatientStatus:
-    return patients.status(service, study, patient)
 
 
 @router.get(PATIENT + "/decisions")

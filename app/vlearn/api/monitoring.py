@@ -11,14 +11,15 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from vlearn.api.guard import guarded
-from vlearn.api.parameters import STUDY, Name, TheService
+from vlearn.api.parameters import STUDY, Name, TheCaller, TheService
 from vlearn.messages import Fit
 from vlearn.service import health
 from vlearn.service.access import Access
 from vlearn.service.alerts import Kind
 from vlearn.service.health import Health
 
-router = guarded(Access.CLINICIAN, prefix="")
+router = guarded(Access.CLINICIAN)
+metrics = guarded(Access.METRICS, prefix="")
 
 _GAUGES = {
     "patients": ("patients", "Active patients"),
@@ -32,16 +33,16 @@ _GAUGES = {
 }
 
 
-@router.get("/v1" + STUDY + "/health")
+@router.get(STUDY + "/health")
 def read_health(service: TheService, study: Name) -> Health:
     """The alerts that stand now, and the study's figures."""
     return health.check(service, study)
 
 
-@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-def read_metrics(service: TheService) -> Response:
-    """Every study's health, for Prometheus. Needs a token that is not tied to one study."""
-    text = generate_latest(_Gauges(health.check_all(service)))
+@metrics.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+def read_metrics(service: TheService, caller: TheCaller) -> Response:
+    """The health of each study that the token reaches, for Prometheus."""
+    text = generate_latest(_Gauges(health.check_all(service, caller.study)))
     return Response(text, media_type="text/plain; version=0.0.4")
 
 

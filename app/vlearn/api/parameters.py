@@ -1,5 +1,6 @@
 """What routes take from the path, the query and the application."""
 
+from contextlib import suppress
 from typing import Annotated, Literal
 from urllib.parse import quote, unquote
 
@@ -49,6 +50,20 @@ async def _caller(request: Request) -> Caller:
     return caller
 
 
+async def _author(
+    request: Request,
+    reason: Annotated[
+        str | None, Query(description="Why, for the audit trail; or a key of a JSON body")
+    ] = None,
+) -> Caller:
+    # A file's upload is left unread.
+    small = 0 < int(request.headers.get("content-length", 0)) <= limits.BODY_BYTES
+    if reason is None and small and "json" in request.headers.get("content-type", ""):
+        with suppress(ValueError, AttributeError, RecursionError):
+            reason = (await request.json()).get("reason")
+    return (await _caller(request)).because(reason)
+
+
 async def _window(
     cursor: Annotated[
         int | None, Query(gt=-(2**63), lt=2**63, description="The previous page's next_cursor")
@@ -61,4 +76,5 @@ async def _window(
 
 TheService = Annotated[Service, Depends(_service)]
 TheCaller = Annotated[Caller, Depends(_caller)]
+TheAuthor = Annotated[Caller, Depends(_author)]  # of a change, with its reason
 Paging = Annotated[Window, Depends(_window)]

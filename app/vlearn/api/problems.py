@@ -8,11 +8,12 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from vlearn.errors import InvalidInput, VlearnError
+from vlearn.errors import Code, InvalidInput, VlearnError
 from vlearn.messages import Reply
 from vlearn.study.base import explain
 
 MEDIA_TYPE = "application/problem+json"
+_CODES: dict[int, Code] = {404: "no_such_route", 405: "no_such_route", 413: "too_large"}
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 
@@ -20,6 +21,8 @@ class Problem(Reply):
     type: str = "about:blank"
     title: str
     status: int
+    code: Code
+    """The cause, for a program. Later releases may add codes, and change none."""
     detail: str
     """The cause and the cure."""
     field: str | None
@@ -33,16 +36,19 @@ def to_problem(error: Exception) -> Problem:
         # FastAPI's word for JSON that is nested too deeply, or is not text.
         error = InvalidInput("the body cannot be read; send JSON in UTF-8")
     status, detail, field = 500, "the service failed; tell the study's admin", None
+    code: Code = "internal_error"
     if isinstance(error, VlearnError):
-        status, detail, field = error.status, str(error), error.field
+        status, code, detail, field = error.status, error.code, str(error), error.field
     elif isinstance(error, HTTPException):
         status, detail = error.status_code, error.detail
-        if status in (404, 405):
+        if (code := _CODES.get(status, "bad_request")) == "no_such_route":
             detail = "no route has this method and path; see /docs"
     elif isinstance(error, ClientDisconnect):
-        status, detail = 400, "the request was cut off; send it again"
+        status, code, detail = 400, "bad_request", "the request was cut off; send it again"
     title = HTTPStatus(status).phrase
-    return Problem.model_construct(title=title, status=status, detail=detail, field=field)
+    return Problem.model_construct(
+        title=title, status=status, code=code, detail=detail, field=field
+    )
 
 
 def handle_errors(app: FastAPI) -> None:

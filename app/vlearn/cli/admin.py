@@ -23,6 +23,7 @@ commands.add_typer(study_commands, name="studies")
 commands.add_typer(token_commands, name="tokens")
 
 Reach = Annotated[str | None, typer.Option(help="Left out: the tokens that reach every study.")]
+Reason = Annotated[str | None, typer.Option(help="Why, for the audit trail.")]
 
 
 def open_service(*, create: bool = False) -> closing[Service]:
@@ -36,19 +37,19 @@ def open_service(*, create: bool = False) -> closing[Service]:
 
 
 @study_commands.command("create")
-def create_study(file: Path) -> None:
+def create_study(file: Path, reason: Reason = None) -> None:
     """Create a study from a study file."""
     from vlearn.service import access, studies
     from vlearn.study import Study
 
     study = Study.load(file)
     with open_service(create=True) as service:
-        studies.create(service, access.COMMAND_LINE, study)
+        studies.create(service, access.COMMAND_LINE.because(reason), study)
     typer.echo(f"Created {study.name}. For its app: vlearn tokens create app --study {study.name}")
 
 
 @study_commands.command("amend")
-def amend_study(file: Path) -> None:
+def amend_study(file: Path, reason: Reason = None) -> None:
     """Make an edited study file the new revision of its study."""
     from vlearn.service import access, studies
     from vlearn.study import Study
@@ -56,7 +57,7 @@ def amend_study(file: Path) -> None:
     study = Study.load(file)
     with open_service() as service:
         changes = study.model_dump(mode="json", exclude_none=True)
-        status = studies.amend(service, access.COMMAND_LINE, study.name, changes)
+        status = studies.amend(service, access.COMMAND_LINE.because(reason), study.name, changes)
     typer.echo(f"{status.name} is at revision {status.revision}.")
 
 
@@ -73,11 +74,14 @@ def list_studies() -> None:
 
 @token_commands.command("create")
 def create_token(
-    role: Annotated[str, typer.Argument(help="admin, clinician, app or patient")],
+    role: Annotated[
+        str, typer.Argument(help="admin, coordinator, clinician, app, patient or metrics")
+    ],
     study: Annotated[str | None, typer.Option(help="Left out, it reaches every study.")] = None,
     patient: Annotated[str | None, typer.Option(help="For the role patient.")] = None,
     label: Annotated[str | None, typer.Option(help="Who or what holds it.")] = None,
     days: Annotated[int | None, typer.Option(min=1, max=36000, help="Until it expires.")] = None,
+    reason: Reason = None,
 ) -> None:
     """Print a new token. It cannot be shown again."""
     from pydantic import ValidationError
@@ -91,7 +95,7 @@ def create_token(
     except ValidationError as error:
         raise explain(error.errors()) from None
     with open_service(create=study is None) as service:
-        typer.echo(access.issue(service, access.COMMAND_LINE, study, request).token)
+        typer.echo(access.issue(service, access.COMMAND_LINE.because(reason), study, request).token)
 
 
 @token_commands.command("list")
@@ -110,12 +114,13 @@ def list_tokens(study: Reach = None) -> None:
 def revoke_token(
     token_id: Annotated[int, typer.Argument(metavar="ID", min=1, max=2**31 - 1)],
     study: Reach = None,
+    reason: Reason = None,
 ) -> None:
     """Stop a token from working, at once."""
     from vlearn.service import access
 
     with open_service() as service:
-        access.revoke(service, access.COMMAND_LINE, study, token_id)
+        access.revoke(service, access.COMMAND_LINE.because(reason), study, token_id)
     typer.echo(f"Token {token_id} is revoked.")
 
 

@@ -2,48 +2,73 @@
 
 import hashlib
 import hmac
+import re
 import secrets
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Literal, Self
 
 from pydantic import AwareDatetime, model_validator
 from sqlalchemy import Connection
 
+from vlearn import limits
 from vlearn.errors import Forbidden, InvalidInput, NotFound, Unauthenticated
 from vlearn.messages import Reply
 from vlearn.service.context import Page, Service, Time, to_page
 from vlearn.storage import studies, tokens
 from vlearn.storage.database import lock
 from vlearn.storage.paging import Record, Window
+from vlearn.storage.studies import Actor
 from vlearn.storage.values import DAY, now, to_micros
 from vlearn.study.base import Section
 from vlearn.study.variables import Label
 
-Role = Literal["admin", "clinician", "app", "patient"]
+Role = Literal["admin", "coordinator", "clinician", "app", "patient", "metrics"]
 
 
 class Access(Enum):
     """Each kind of operation, with the roles that may use it."""
 
     APP = ("admin", "app", "patient")
+    PARTICIPATION = ("admin", "coordinator", "app", "patient")  # enrol, pause and withdraw
+    PROTOCOL = ("admin", "coordinator", "clinician", "app", "patient")  # holds no one's data
+    STAFF = ("admin", "coordinator", "clinician")  # who takes part, but no results
+    COORDINATOR = ("admin", "coordinator")
     CLINICIAN = ("admin", "clinician")
+    METRICS = ("admin", "clinician", "metrics")
     ADMIN = ("admin",)
 
 
 @dataclass(frozen=True)
 class Caller:
     role: Role
-    actor: str  # how the audit trail names them
+    name: str  # in the audit trail
     study: str | None = None  # None reaches every study
     patient: str | None = None
     digest: str | None = None  # None if the token is not a stored one
+    reason: str | None = None
+
+    @property
+    def actor(self) -> Actor:
+        return Actor(self.name, self.reason)
+
+    def because(self, reason: object) -> Self:
+        """The same caller, whose changes go into the audit trail with this reason."""
+        text = "" if reason is None else reason
+        if not isinstance(text, str) or len(text) > limits.REASON_LENGTH:
+            cure = f"give text of up to {limits.REASON_LENGTH:,} characters"
+            raise InvalidInput(f"reason: cannot be kept; {cure}", "reason")
+        if re.search("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]", text):
+            raise InvalidInput("reason: has control characters; remove them", "reason")
+        return replace(self, reason=text.strip() or None)
 
     def may(self, access: Access, study: str | None, patient: str | None = None) -> bool:
         """With no `study`, the operation concerns the whole service."""
-        within_reach = self.study in (None, study) and self.patient in (None, patient)
-        return self.role in access.value and within_reach
+        # The metrics that a token gets are those of the studies that it reaches.
+        their_study = self.study in (None, study) or self.role == "metrics"
+        their_patient = self.patient in (None, patient) or access is Access.PROTOCOL
+        return self.role in access.value and their_study and their_patient
 
     def require(self, access: Access, study: str | None, patient: str | None = None) -> None:
         if self.role not in access.value:
@@ -64,6 +89,8 @@ class TokenRequest(Section):
     label: Label | None = None
     """Who or what holds it."""
     expires_at: AwareDatetime | None = None
+    reason: str | None = None
+    """For the audit trail."""
 
     @model_validator(mode="after")
     def _check_patient(self) -> Self:
@@ -99,8 +126,8 @@ def authenticate(service: Service, token: str) -> Caller:
         row = tokens.find_live(connection, digest)
     if row is None:
         raise refused()
-    actor = f"token {row.id}" + (f" ({row.label})" if row.label else "")
-    return Caller(row.role, actor, row.study, row.patient, digest)
+    name = f"token {row.id}" + (f" ({row.label})" if row.label else "")
+    return Caller(row.role, name, row.study, row.patient, digest)
 
 
 def lapsed(connection: Connection, callers: Collection[Caller]) -> set[str]:
@@ -123,6 +150,8 @@ def first_admin_token(service: Service) -> str | None:
 
 def issue(service: Service, caller: Caller, study: str | None, request: TokenRequest) -> NewToken:
     """A token for one study or, with no `study`, for all of them."""
+    if _managed_role(caller) not in (None, request.role):
+        raise Forbidden("a coordinator makes patient tokens only; ask an admin", "role")
     if study is None and request.role in ("app", "patient"):
         raise InvalidInput(f"a token for the role {request.role} needs a study; name one", "study")
     with service.database.write() as connection:
@@ -132,15 +161,22 @@ def issue(service: Service, caller: Caller, study: str | None, request: TokenReq
 def revoke(service: Service, caller: Caller, study: str | None, token_id: int) -> None:
     with service.database.write() as connection:
         study_id = _study_id(service, connection, study)
-        if not tokens.revoke(connection, study_id, token_id):
+        if not tokens.revoke(connection, study_id, token_id, _managed_role(caller)):
             raise NotFound(f"there is no token {token_id} here; list the tokens to find its id")
         studies.add_event(connection, study_id, caller.actor, "token revoked", token=token_id)
 
 
-def listing(service: Service, study: str | None, window: Window) -> Page[Token]:
+def listing(
+    service: Service, study: str | None, window: Window, caller: Caller = COMMAND_LINE
+) -> Page[Token]:
     with service.database.read() as connection:
         study_id = _study_id(service, connection, study)
-        return to_page(tokens.listing(connection, study_id, window), _token)
+        return to_page(tokens.listing(connection, study_id, window, _managed_role(caller)), _token)
+
+
+def _managed_role(caller: Caller) -> Role | None:
+    """The one role whose tokens the caller may make, see and revoke; None for all."""
+    return None if caller.role == "admin" else "patient"
 
 
 def _issue(
@@ -150,7 +186,7 @@ def _issue(
     if expiry is not None and not now() < expiry < now() + 36500 * DAY:
         raise InvalidInput("expires_at: give a time within the next 100 years", "expires_at")
     secret = f"vl_{secrets.token_urlsafe(32)}"
-    values = request.model_dump() | {"expires_at": expiry}
+    values = request.model_dump(exclude={"reason"}) | {"expires_at": expiry}
     row = tokens.add(connection, **values, study_id=study_id, digest=_digest(secret))
     studies.add_event(connection, study_id, caller.actor, "token made", token=row.id, role=row.role)
     return NewToken(**row._asdict(), token=secret)

@@ -60,7 +60,8 @@ class Trial:
 
 
 def no_such_patient(name: str) -> NotFound:
-    return NotFound(f"patient {name!r} is not enrolled; check the id, or enrol them", "patient")
+    message = f"patient {name!r} is not enrolled; check the id, or enrol them"
+    return NotFound(message, "patient", "patient_not_found")
 
 
 class Service:
@@ -83,7 +84,8 @@ class Service:
         """The study as this transaction sees it. It is parsed again only when it has changed."""
         row = studies.find(connection, name)
         if row is None:
-            raise NotFound(f"there is no study {name!r}; check the name, or create it", "study")
+            message = f"there is no study {name!r}; check the name, or create it"
+            raise NotFound(message, "study", "study_not_found")
         trial = self._trials.get(name)
         if trial is None or trial.stamp != row.stamp:
             trial = self._trials[name] = Trial(

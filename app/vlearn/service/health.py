@@ -70,10 +70,10 @@ def check(service: Service, study: str) -> Health:
         )
 
 
-def check_all(service: Service) -> dict[str, Health]:
+def check_all(service: Service, only: str | None = None) -> dict[str, Health]:
     with service.database.read() as connection:
         names = studies.names(connection)
-    return {name: check(service, name) for name in names}
+    return {name: check(service, name) for name in names if only in (None, name)}
 
 
 def _failed_fit(fit: Record | None) -> Iterator[Alert]:

@@ -40,6 +40,8 @@ class Event(Reply):
     at: Time
     actor: str
     kind: str
+    reason: str | None = None
+    """As whoever made the change gave it."""
     patient: str | None
     """Null also once the patient is erased."""
     detail: Annotated[dict[str, Any], FromJson]
@@ -51,7 +53,7 @@ def create(service: Service, caller: Caller, study: Study) -> StudyStatus:
         lock(connection, study.name)
         if studies.find(connection, study.name):
             cure = "choose another name, or amend it with a revision"
-            raise Conflict(f"name: a study {study.name!r} exists; {cure}", "name")
+            raise Conflict(f"name: a study {study.name!r} exists; {cure}", "name", "study_exists")
         study_id = studies.add(connection, study, next_fit(study))
         studies.add_event(connection, study_id, caller.actor, "study created")
     return status(service, study.name)

@@ -13,6 +13,7 @@ from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
 from vlearn.service.studies import StudyStatus, status
 from vlearn.storage import policies, studies
 from vlearn.storage.paging import Record, Window
+from vlearn.storage.studies import Actor
 
 
 class PolicyVersion(Reply):
@@ -53,8 +54,9 @@ def activate(service: Service, caller: Caller, study: str, version: int) -> Stud
     return status(service, study)
 
 
-def promote(connection: Connection, trial: Trial, actor: str, version: int) -> None:
+def promote(connection: Connection, trial: Trial, actor: Actor | str, version: int) -> None:
     """Switch to a version. Going back holds later fits, so that none undoes it unasked."""
+    actor = Actor(actor) if isinstance(actor, str) else actor
     back = version < policies.newest(connection, trial.id, activated=True)
     policies.mark_active(connection, trial.id, version)
     studies.restamp(connection, trial.id, version=version or None, held=back)

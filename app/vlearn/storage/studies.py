@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from sqlalchemy import Connection, bindparam, insert, select, update
 
@@ -12,6 +13,14 @@ from vlearn.storage.values import HOUR, dump, now
 from vlearn.study import Study
 
 _BY_NAME = select(studies).where(studies.c.name == bindparam("name"))
+
+
+@dataclass(frozen=True)
+class Actor:
+    """Who makes a change, and why."""
+
+    name: str
+    reason: str | None = None
 
 
 def find(connection: Connection, name: str) -> Record | None:
@@ -67,14 +76,15 @@ def revision_listing(
 def add_event(
     connection: Connection,
     study_id: int | None,
-    actor: str,
+    actor: Actor,
     kind: str,
     patient_id: int | None = None,
     **detail: object,
 ) -> None:
     """Add to the audit trail. Patients go by id, so that erasing one leaves no name behind."""
-    row = {"study_id": study_id, "patient_id": patient_id, "actor": actor, "kind": kind}
-    connection.execute(insert(events), row | {"at": now(), "detail": dump(detail)})
+    row = {"study_id": study_id, "patient_id": patient_id, "kind": kind, "at": now()}
+    who = {"actor": actor.name, "reason": actor.reason}
+    connection.execute(insert(events), row | who | {"detail": dump(detail)})
 
 
 def event_listing(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from sqlalchemy import Connection, bindparam, func, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, func, insert, or_, select, update
 
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.prepared import Prepared
@@ -30,9 +30,9 @@ def still_live(connection: Connection, digests: Collection[str]) -> set[str]:
 
 
 def listing(
-    connection: Connection, study_id: int | None, window: Window
+    connection: Connection, study_id: int | None, window: Window, role: str | None = None
 ) -> tuple[Sequence[Record], int | None]:
-    return page(connection, select(tokens).filter_by(study_id=study_id), tokens.c.id, window)
+    return page(connection, select(tokens).where(_among(study_id, role)), tokens.c.id, window)
 
 
 def add(connection: Connection, **values: object) -> Record:
@@ -40,8 +40,13 @@ def add(connection: Connection, **values: object) -> Record:
     return connection.execute(added.returning(tokens)).one()
 
 
-def revoke(connection: Connection, study_id: int | None, token_id: int) -> bool:
+def revoke(connection: Connection, study_id: int | None, token_id: int, role: str | None) -> bool:
     """False if there is no such token."""
-    query = update(tokens).filter_by(study_id=study_id, id=token_id)
+    query = update(tokens).where(_among(study_id, role), tokens.c.id == token_id)
     revoked = query.values(revoked_at=func.coalesce(tokens.c.revoked_at, now()))
     return connection.execute(revoked).rowcount > 0
+
+
+def _among(study_id: int | None, role: str | None) -> ColumnElement[bool]:
+    of_study = tokens.c.study_id == study_id
+    return of_study & (tokens.c.role == role) if role else of_study
