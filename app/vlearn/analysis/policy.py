@@ -1,6 +1,7 @@
 """A fitted policy: immutable, self-contained JSON."""
 
 import json
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
@@ -12,9 +13,10 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, m
 
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
+from vlearn.learning.bends import LINEAR, Bends
 from vlearn.learning.policy import epsilon_greedy, logits, softmax, with_floor
 from vlearn.learning.scaling import Scaling
-from vlearn.study import Inputs, Study, encode, feature_names
+from vlearn.study import Inputs, Study, feature_names
 from vlearn.study.base import explain
 from vlearn.study.rules import allowed_by, condition_bars
 from vlearn.study.states import to_inputs
@@ -29,7 +31,7 @@ class Stored(BaseModel):
 
 
 class Feature(Stored):
-    """One input of the policy, standardized as (clip(x, low, high) - centre) / scale."""
+    """One input of the policy, standardized as z = (clip(x, low, high) - centre) / scale."""
 
     name: str
     low: float
@@ -37,18 +39,50 @@ class Feature(Stored):
     centre: float
     scale: Positive
 
+    @property
+    def variable(self) -> str:
+        return self.name.partition("=")[0]
+
+
+class Bump(Stored):
+    """The term exp(-((z - centre) / width)² / 2) of a standardized feature."""
+
+    feature: str
+    centre: float
+    width: Positive
+
+
+class DoseLimit(Stored):
+    """The actions are held at the floor while the patient's recent dose is above `most`."""
+
+    dose: str
+    actions: tuple[str, ...]
+    most: float
+
 
 class Policy(Stored):
-    """A randomized policy whose logits are log(start) + xᵀβ."""
+    """A randomized policy whose logits are log(start) + xᵀβ.
 
-    format: Literal[1] = 1
+    x is an intercept, the standardized features, their products and their bumps. A file of
+    format 1 has features of the study's variables only.
+    """
+
+    format: Literal[1, 2] = 2
     study: Study
     start: tuple[Positive, ...]
     features: tuple[Feature, ...]
+    """The study's variables, then the history that the fit added."""
+    products: tuple[tuple[str, str], ...] = ()
+    bumps: tuple[Bump, ...] = ()
     coefficients: tuple[tuple[float, ...], ...]
-    """β: a row for the intercept and each feature, a column for each action but the first."""
+    """β: a row for each entry of x, and a column for each action but the first."""
     explore: Annotated[float, Field(ge=0, le=1)] | None = None
     """If set, the best action is taken with probability 1 - explore."""
+    limits: tuple[DoseLimit, ...] = ()
+    typical: dict[str, float] = {}
+    """The logged median of each input that vlearn works out, for states that leave it out."""
+    score_quantiles: dict[str, tuple[float, ...]] = {}
+    """For each rule with a budget, evenly spaced quantiles of its actions' logit in the log."""
     provenance: dict[str, JsonValue] = {}
     """The data and the settings that made it."""
 
@@ -61,17 +95,24 @@ class Policy(Stored):
         coefficients: Floats,
         explore: float | None = None,
         provenance: dict[str, JsonValue] | None = None,
+        *,
+        history: Sequence[str] = (),
+        bends: Bends = LINEAR,
     ) -> Self:
         """Put the arrays of a fit into their stored form."""
+        names = [*feature_names(study.variables), *history]
         parts = (scaling.low, scaling.high, scaling.centre, scaling.scale)
         return cls(
             study=study,
             start=start.tolist(),
             features=tuple(
                 Feature(name=name, low=low, high=high, centre=centre, scale=scale)
-                for name, low, high, centre, scale in zip(
-                    feature_names(study.variables), *parts, strict=True
-                )
+                for name, low, high, centre, scale in zip(names, *parts, strict=True)
+            ),
+            products=tuple((names[left], names[right]) for left, right in bends.products),
+            bumps=tuple(
+                Bump(feature=names[feature], centre=centre, width=width)
+                for feature, centre, width in bends.bumps
             ),
             coefficients=coefficients.tolist(),
             explore=explore,
@@ -100,20 +141,39 @@ class Policy(Stored):
         Lags and previous actions may be given; left out, they are those of a first decision.
         """
         inputs = to_inputs(self.study, states)
-        design = self.design(inputs)
-        allowed = allowed_by(condition_bars(self.study, inputs), len(design), len(self.start))
-        return with_floor(
-            self.preferences(design, allowed), allowed, self.study.randomization.floor
-        )
+        rows = len(next(iter(inputs.values())))
+        inputs = {name: np.full(rows, value) for name, value in self.typical.items()} | inputs
+        allowed = allowed_by(condition_bars(self.study, inputs), rows, len(self.start))
+        preferences = self.preferences(self.design(inputs), allowed)
+        return with_floor(preferences, allowed, self.study.randomization.floor)
+
+    @cached_property
+    def history(self) -> tuple[str, ...]:
+        """The inputs that the fit added to the study's variables."""
+        return tuple(one.name for one in self.features if one.variable not in self.study.variables)
 
     @cached_property
     def scaling(self) -> Scaling:
         parts = [(one.low, one.high, one.centre, one.scale) for one in self.features]
         return Scaling(*np.array(parts).T)
 
+    @cached_property
+    def bends(self) -> Bends:
+        position = {feature.name: number for number, feature in enumerate(self.features)}
+        return Bends(
+            tuple((position[left], position[right]) for left, right in self.products),
+            tuple((position[one.feature], one.centre, one.width) for one in self.bumps),
+        )
+
     def design(self, inputs: Inputs) -> Floats:
-        """[rows, 1 + features]: an intercept and the standardized features."""
-        return self.scaling.design(encode(self.study.variables, inputs))
+        """x, as [rows, terms].
+
+        Of what an amendment added, a variable is ignored and a level counts as the first one.
+        """
+        names, levels = self._sources
+        columns = np.array([inputs[name] for name in names], dtype=float).T
+        features = columns if levels is None else np.where(levels, columns == levels, columns)
+        return self.bends.design(self.scaling(np.ascontiguousarray(features)))
 
     def preferences(self, design: Floats, allowed: Bools, beta: Floats | None = None) -> Floats:
         """Probabilities over the allowed actions, before the floor.
@@ -126,26 +186,85 @@ class Policy(Stored):
             return softmax(scores, allowed)
         return epsilon_greedy(scores, allowed, self.explore)
 
+    def withheld(self, inputs: Inputs) -> Bools:
+        """[rows, actions]: the actions that the dose limit holds at the floor."""
+        if not self.limits:
+            return np.zeros((len(inputs[self.features[0].variable]), len(self.start)), dtype=bool)
+        over = np.array([inputs[limit.dose] > limit.most for limit in self.limits])
+        covered = [[one in limit.actions for one in self.study.actions] for limit in self.limits]
+        return np.asarray(over.T @ np.array(covered))
+
+    def contributions(self, inputs: Inputs, beta: Floats | None = None) -> Mapping[str, Floats]:
+        """Each variable's part of the logits [rows, actions], against its mean in the log.
+
+        The parts add up to the logits, less those of the mean state. A product is shared equally
+        between its two variables. `beta` is a patient's own coefficients.
+        """
+        beta = np.pad(self.coefficients if beta is None else beta, ((0, 0), (1, 0)))
+        departures = self.design(inputs) - self.bends.design(np.zeros((1, len(self.features))))
+        names = self._sources[0]
+        parts = {name: np.zeros((len(departures), len(self.start))) for name in names}
+        pairs = [*((one, one) for one in range(len(names))), *self.bends.features]
+        for term, pair in enumerate(pairs, 1):
+            for feature in pair:
+                parts[names[feature]] += np.outer(departures[:, term], beta[term]) / 2
+        return parts
+
+    def slopes(self, variable: str) -> dict[str, float] | None:
+        """What one unit adds to each action's logit; None for levels, and where it bends."""
+        names = [feature.name for feature in self.features]
+        if variable not in names or any(
+            names.index(variable) in two for two in self.bends.features
+        ):
+            return None
+        feature = names.index(variable)
+        slopes = np.array(self.coefficients[1 + feature]) / self.features[feature].scale
+        return dict(zip(self.study.actions[1:], slopes.tolist(), strict=True))
+
+    def label(self, name: str) -> str:
+        """A variable's name, or plain words for an input that vlearn tracks."""
+        return name
+
     def __eq__(self, other: object) -> bool:
         # Pydantic's own would also compare the cached arrays.
         return isinstance(other, Policy) and self.model_dump() == other.model_dump()
 
+    @cached_property
+    def _sources(self) -> tuple[list[str], Floats | None]:
+        """Each feature's input, and the position of the level that it marks (0 for a number)."""
+        levels = {
+            f"{name}={level}": position
+            for name, variable in self.study.variables.items()
+            for position, level in enumerate(variable.levels or ())
+        }
+        marked = np.array([levels.get(one.name, 0) for one in self.features], dtype=float)
+        return [one.variable for one in self.features], marked if marked.any() else None
+
     @model_validator(mode="before")
     @classmethod
     def _restore_order(cls, given: Any) -> Any:
-        """Tools may sort JSON's keys, but the order of the state is that of the features."""
+        """Tools may sort JSON's keys, but the order of the variables is that of the features."""
         with suppress(KeyError, TypeError, ValueError, AttributeError):
             names = [feature["name"].partition("=")[0] for feature in given["features"]]
-            state = sorted(given["study"]["state"].items(), key=lambda one: names.index(one[0]))
-            return given | {"study": given["study"] | {"state": dict(state)}}
+            tables = {
+                key: dict(sorted(table.items(), key=lambda one: names.index(one[0])))
+                for key in ("state", "baseline", "derived")
+                if (table := given["study"].get(key))
+            }
+            return given | {"study": given["study"] | tables}
         return given
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
-        names, actions = feature_names(self.study.variables), len(self.study.actions)
-        if [feature.name for feature in self.features] != names or len(self.start) != actions:
+        names, actions = [feature.name for feature in self.features], len(self.study.actions)
+        expected = [*feature_names(self.study.variables), *self.history]
+        if names != expected or len(self.start) != actions:
             raise ValueError("its features or start do not match its study")
-        if [len(row) for row in self.coefficients] != [actions - 1] * (1 + len(names)):
+        bent = {*(name for two in self.products for name in two), *(b.feature for b in self.bumps)}
+        if not bent <= set(names):
+            raise ValueError("its products or bumps do not match its features")
+        terms = 1 + len(names) + len(self.bends)
+        if [len(row) for row in self.coefficients] != [actions - 1] * terms:
             raise ValueError("its coefficients do not match its features and actions")
         return self
 

@@ -17,6 +17,8 @@ class Estimator(Section):
 
     search: Literal["iterate", "maximize", "anneal", "ggq"] | None = None
     """Policy iteration (the default); a climb by exact gradients; the paper's; or Q-learning."""
+    policy: Literal["auto", "linear"] = "auto"
+    """Logits that bend where the data shows it, or the paper's linear ones."""
     basis: BasisName | None = None
     """The working model of the value."""
     weight_matrix: Literal["whitened", "identity"] | Matrix = "whitened"
