@@ -5,6 +5,7 @@ from http import HTTPStatus
 from importlib.metadata import version
 from typing import Any
 
+from anyio import CapacityLimiter
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
@@ -54,6 +55,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.callers = {}
+    app.state.urgent = CapacityLimiter(4)
     app.state.decisions = Batcher(partial(decide, service))
     app.state.outcomes = Batcher(partial(record, service))
     app.add_middleware(Express)

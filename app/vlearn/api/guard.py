@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
+from anyio import to_thread
 from fastapi import APIRouter, Request, Response
-from fastapi.concurrency import run_in_threadpool
 from fastapi.routing import APIRoute
 
 from vlearn.api.problems import to_problem
@@ -13,6 +13,7 @@ from vlearn.errors import Unauthenticated, Unavailable
 from vlearn.service.access import Access, Caller, authenticate
 from vlearn.service.studies import count_refusal
 
+T = TypeVar("T")
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
 REMEMBERED = 100_000
 
@@ -72,7 +73,13 @@ def _token(request: Request) -> str:
 
 
 async def _authenticate(request: Request) -> Caller:
-    return await run_in_threadpool(authenticate, request.app.state.service, _token(request))
+    return await urgently(request, authenticate, _token(request))
+
+
+async def urgently(request: Request, work: Callable[..., T], *arguments: object) -> T:
+    """Run `work(service, …)` in a thread for which slow reads and pages do not compete."""
+    state = request.app.state
+    return await to_thread.run_sync(work, state.service, *arguments, limiter=state.urgent)
 
 
 async def _note_refusal(request: Request, error: Exception) -> None:
@@ -85,4 +92,4 @@ async def _note_refusal(request: Request, error: Exception) -> None:
     if problem.status != 403 and problem.field != "study":
         with suppress(Unavailable):
             study = request.path_params["study"]
-            await run_in_threadpool(count_refusal, request.app.state.service, study, problem.field)
+            await urgently(request, count_refusal, study, problem.field)

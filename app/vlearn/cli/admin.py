@@ -29,7 +29,7 @@ Reason = Annotated[str | None, typer.Option(help="Why, for the audit trail.")]
 def open_service(*, create: bool = False) -> closing[Service]:
     """The service on VLEARN_DATABASE_URL. A SQLite file is made only if `create` is set."""
     from vlearn.service.context import Service
-    from vlearn.storage.database import require_existing
+    from vlearn.storage.address import require_existing
 
     if not create:
         require_existing()

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vlearn.cli.admin import open_service
-
 if TYPE_CHECKING:
     from vlearn.service.audit import Audit
 
@@ -22,9 +20,12 @@ def audit(
 ) -> None:
     """Derive every stored probability and draw again. Exits with 1 if any row differs."""
     from vlearn.service.audit import audit, audit_all
+    from vlearn.service.context import Service
+    from vlearn.storage.migrate import untouched
 
     reports = []
-    with open_service() as service:
+    with untouched() as database:
+        service = Service(database)
         for report in audit_all(service) if study is None else [audit(service, study)]:
             typer.echo(report.model_dump_json() if as_json else _in_words(report))
             reports.append(report)

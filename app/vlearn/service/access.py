@@ -122,7 +122,7 @@ def authenticate(service: Service, token: str) -> Caller:
     digest = _digest(token)
     if service.admin_token and hmac.compare_digest(digest, _digest(service.admin_token)):
         return Caller("admin", "VLEARN_ADMIN_TOKEN")
-    with service.database.read() as connection:
+    with service.database.read(urgent=True) as connection:
         row = tokens.find_live(connection, digest)
     if row is None:
         raise refused()

@@ -67,8 +67,10 @@ def no_such_patient(name: str) -> NotFound:
 class Service:
     """What one process knows. All state is in the database, which it migrates if need be."""
 
-    def __init__(self, database_url: str | None = None, admin_token: str | None = None) -> None:
-        self.database = Database(database_url)
+    def __init__(
+        self, database: Database | str | None = None, admin_token: str | None = None
+    ) -> None:
+        self.database = database if isinstance(database, Database) else Database(database)
         self.admin_token = admin_token or os.environ.get("VLEARN_ADMIN_TOKEN") or None
         self._trials: dict[str, Trial] = {}
         try:
@@ -108,9 +110,9 @@ class Service:
 
     @contextmanager
     def writing(
-        self, study: str, only: Sequence[str] | None = None
+        self, study: str, only: Sequence[str] | None = None, *, slow: bool = False
     ) -> Iterator[tuple[Connection, Trial]]:
         """A transaction that has the whole study to itself, or `only` some patients."""
-        with self.database.write() as connection:
+        with self.database.write(slow=slow) as connection:
             lock(connection, study, only)
             yield connection, self.trial(connection, study)

@@ -7,7 +7,9 @@ from contextlib import closing
 from pathlib import Path
 
 from vlearn.errors import InvalidInput
-from vlearn.storage.database import WAIT_SECONDS, parse_url, require_existing
+from vlearn.storage.address import parse_url, require_existing, sqlite_file
+from vlearn.storage.database import WAIT_SECONDS
+from vlearn.storage.engines import open_sqlite
 
 
 def back_up(target: Path, url: str | None = None) -> int:
@@ -26,10 +28,9 @@ def restore(source: Path, url: str | None = None) -> int:
 
 
 def _file(url: str | None, on_postgres: str) -> Path:
-    parsed = parse_url(url)
-    if parsed.get_backend_name() != "sqlite":
+    if not (file := sqlite_file(parse_url(url))):
         raise InvalidInput(f"VLEARN_DATABASE_URL names a Postgres database; {on_postgres}")
-    return Path(str(parsed.database))
+    return file
 
 
 def _copy(source: Path, target: Path, cure: str) -> int:
@@ -56,7 +57,7 @@ def _copy(source: Path, target: Path, cure: str) -> int:
 
 
 def _write(source: Path, copy: Path) -> int:
-    with closing(sqlite3.connect(source, timeout=WAIT_SECONDS)) as original:
+    with closing(open_sqlite(source, WAIT_SECONDS, read_only=True)) as original:
         # Unlike a copy page by page, this leaves out free pages, and never has to start again.
         original.execute("VACUUM INTO ?", [str(copy.resolve())])
     with closing(sqlite3.connect(copy)) as written:
