@@ -22,6 +22,8 @@ from vlearn.service.context import Service
 from vlearn.service.worker import Worker, lease_seconds
 from vlearn.web.site import with_pages
 
+EXIT_SECONDS = 3
+
 logger = logging.getLogger(__name__)
 
 
@@ -72,12 +74,20 @@ def application() -> FastAPI:
 
 def work(log_level: str) -> None:
     log_format.configure(log_level)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    signal.signal(signal.SIGTERM, _exit_promptly)
     if not multiprocessing.parent_process():
         webhook.watch()
     # Fits work on thin matrices, which gain little from threads, and decisions need the cores.
     with suppress(KeyboardInterrupt), closing(Service()) as service, threadpool_limits(1):
         Worker(service).run_forever()
+
+
+def _exit_promptly(*_: object) -> None:
+    """Tidy up, but do not wait for a database that hangs: a worker may die at any moment."""
+    deadline = threading.Timer(EXIT_SECONDS, os._exit, [0])
+    deadline.daemon = True
+    deadline.start()
+    sys.exit()
 
 
 def _keep_a_worker(log_level: str) -> None:

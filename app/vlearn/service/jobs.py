@@ -34,8 +34,11 @@ def claim(service: Service, lease: float) -> Job | None:
         names = {fit.study: fit.study_id for fit in fits.unfinished(connection)}
         ready = [name for name, study_id in names.items() if _next_up(connection, study_id)]
     for name in ready:
-        with service.writing(name) as (connection, trial):
+        with service.writing(name, slow=True) as (connection, trial):
             fit = _next_up(connection, trial.id)
+            # Waiting for a silent worker to let go of it would hold up the study's decisions.
+            if fit and not fits.hold(connection, fit):
+                continue
             if fit and fit.attempts >= ATTEMPTS:
                 cure = "check the worker's memory and its log, then refit"
                 _finish(connection, fit, "failed", f"its worker died {ATTEMPTS} times; {cure}")
@@ -123,7 +126,7 @@ def _store_personal(
     with service.database.read() as connection:
         left_behind = policies.has_personal(connection, seen.id, version)
     for first in range(0, len(personal) or 1, STEP):
-        with service.database.write_in_turn() as connection:
+        with service.database.write_in_turn(slow=False) as connection:
             lock(connection, job.study, [])
             stale = service.trial(connection, job.study).stamp != seen.stamp
             if stale or not fits.advance(connection, job.fit, status="running"):

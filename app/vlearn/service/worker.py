@@ -72,7 +72,7 @@ def _attempt(task: Callable[[], object]) -> object:
     try:
         return task()
     except Unavailable:
-        logger.warning("the database cannot be reached")
+        pass  # The cause is in the log already.
     except Exception:
         logger.exception("a task of the worker failed")
     time.sleep(4 * TICK)

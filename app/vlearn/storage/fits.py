@@ -42,3 +42,9 @@ def advance(connection: Connection, fit: Record, **values: object) -> Record | N
     """Change an unfinished fit, unless another worker has taken it since `fit` was read."""
     held = update(fits).where(fits.c.id == fit.id, fits.c.attempts == fit.attempts, _OPEN)
     return connection.execute(held.values(**values).returning(fits)).first()
+
+
+def hold(connection: Connection, fit: Record) -> bool:
+    """Lock a fit's row without waiting; False if another transaction has it."""
+    query = select(fits.c.id).filter_by(id=fit.id).with_for_update(skip_locked=True)
+    return connection.scalar(query) is not None

@@ -97,7 +97,7 @@ def _store(
     progress("storing", 0, total)
     with (
         staged(service, seen, todo.new, before, lambda n: progress("storing", n, total)) as ids,
-        service.writing(seen.study.name, locked) as (connection, trial),
+        service.writing(seen.study.name, locked, slow=True) as (connection, trial),
     ):
         if trial.revision != seen.revision:
             raise Conflict("the study was amended during the import; send the file again")
