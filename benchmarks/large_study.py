@@ -3,7 +3,7 @@
 from contextlib import closing
 
 import numpy as np
-from sqlalchemy import func, insert, select
+import polars as pl
 
 from vlearn.analysis.serving import draw, uniform
 from vlearn.service import fits, studies
@@ -11,8 +11,8 @@ from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
 from vlearn.service.worker import Worker
 from vlearn.simulation.worlds.toy import ToyOpposite
+from vlearn.storage import bulk
 from vlearn.storage import patients as patient_rows
-from vlearn.storage.schema import decisions, outcomes
 from vlearn.storage.values import HOUR, dump, now
 
 STUDY = ToyOpposite.study.amended(
@@ -37,7 +37,7 @@ def fill(database_url, patients, decisions_each, seed=0):
     with closing(Service(database_url)) as service:
         studies.create(service, COMMAND_LINE, STUDY)
         with service.writing(STUDY.name) as (connection, trial):
-            ids = patient_rows.enrol(connection, trial.id, names)
+            ids = patient_rows.enrol(connection, trial.id, list(map(patient_rows.Patient, names)))
             begins = now() // HOUR * HOUR - decisions_each * SPACING
             for step in range(decisions_each):
                 at = begins + step * SPACING
@@ -47,8 +47,6 @@ def fill(database_url, patients, decisions_each, seed=0):
                 ]
                 state, outcome = world.step(np.array([row["action"] for row in rows]), rng)
                 _store(connection, rows, outcome["utility"])
-            counts = [(ids[name], decisions_each, at) for name in names]
-            patient_rows.count_decisions(connection, counts)
         with service.database.write() as connection:
             if not service.database.is_sqlite:
                 connection.exec_driver_sql("ANALYZE")  # as autovacuum would have by now
@@ -86,14 +84,6 @@ def _decision(trial, patient, key, at, s1, s2):
 
 
 def _store(connection, rows, utilities):
-    last = connection.scalar(select(func.max(decisions.c.id))) or 0
-    connection.execute(insert(decisions), rows)
-    added = select(decisions.c.id).where(decisions.c.id > last).order_by(decisions.c.id)
-    reported = {"delivered": True, "received_at": rows[0]["at"] + HOUR}
-    connection.execute(
-        insert(outcomes),
-        [
-            reported | {"decision_id": decision, "outcome": dump({"utility": utility})}
-            for decision, utility in zip(connection.scalars(added), utilities, strict=True)
-        ],
-    )
+    reported = pl.Series([dump({"utility": utility}) for utility in utilities])
+    flags = {"indexed": False, "imported": False, "paused": False, "delivered": True}
+    bulk.add(connection, pl.DataFrame(rows).with_columns(outcome=reported, **flags))

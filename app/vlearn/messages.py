@@ -6,24 +6,30 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     StrictBool,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
     WithJsonSchema,
-    field_validator,
+    WrapValidator,
     model_validator,
 )
 
 from vlearn import limits
-from vlearn.study.base import Section
+from vlearn.errors import Code
+from vlearn.study.base import Section, explain
 from vlearn.study.variables import Value
+
+MOST_ENTRIES = 500  # of a schedule or a queue, whose patient is locked while it is stored
 
 Key = Annotated[
     str,
     Field(
         pattern=r"^[A-Za-z0-9_~:@+=-][A-Za-z0-9._~:@+=-]*$",
         max_length=limits.NAME_LENGTH,
-        examples=["mon-0900"],
+        examples=["2026-03-02-morning"],
     ),
 ]
 
@@ -45,6 +51,22 @@ Reported = dict[
 ]
 
 
+def _read_time(at: Any) -> Any:
+    if isinstance(at, datetime):
+        return at
+    try:
+        if len(at) > len("2026-03-02"):
+            return datetime.fromisoformat(at)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("is not a time with a readable zone; write 2026-03-02T09:00:00+01:00")
+
+
+ReportedTime = Annotated[
+    datetime, BeforeValidator(_read_time), Field(examples=["2026-03-02T09:00:00+01:00"])
+]
+
+
 class Reply(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
@@ -53,24 +75,12 @@ class DecisionRequest(Section):
     """A patient's state. One of `key` and `at` is required, so that a retry is safe."""
 
     key: Key | None = None
-    """Names this decision for this patient. Left out, it is `at` in UTC."""
-    at: datetime | None = Field(default=None, examples=["2026-03-02T09:00:00+01:00"])
-    """Left out, it is now. Without an offset, it is in the study's time zone."""
+    """Names this decision for this patient, and never recurs. Left out, it is `at` in UTC."""
+    at: ReportedTime | None = None
+    """Left out, it is now. Without an offset, it is in the patient's time zone."""
     state: Reported = Field(examples=[{"glucose": 229, "place": "home"}])
     available: StrictBool = True
     """False: the patient cannot be treated now, so the first action is certain."""
-
-    @field_validator("at", mode="before")
-    @classmethod
-    def _read_time(cls, at: Any) -> Any:
-        if at is None or isinstance(at, datetime):
-            return at
-        try:
-            if len(at) > len("2026-03-02"):
-                return datetime.fromisoformat(at)
-        except (TypeError, ValueError):
-            pass
-        raise ValueError("is not a time with a readable zone; write 2026-03-02T09:00:00+01:00")
 
     @model_validator(mode="after")
     def _check_identity(self) -> Self:
@@ -95,8 +105,59 @@ class OutcomeRequest(Section):
     """Whether the action reached the patient. Learning follows the action either way."""
 
 
+class Enrolment(BaseModel):
+    """What is known of a patient at the start. A key that is left out keeps its value."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", use_attribute_docstrings=True)
+
+    timezone: str | None = Field(default=None, max_length=100, examples=["America/Los_Angeles"])
+    """The patient's own. Left out at enrolment, it is the study's."""
+    since: ReportedTime | None = None
+    """When a new time zone began to hold. Left out, it holds after their latest decision."""
+    baseline: Reported = Field(default={}, examples=[{"age": 44, "site": "north"}])
+    reason: str | None = None
+    """For the audit trail."""
+
+
+class ScheduleEntry(DecisionRequest):
+    """A moment to come, with the state that is assumed for it."""
+
+    at: ReportedTime
+    """Without an offset, it is in the patient's time zone."""
+
+
+class ScheduleRequest(Section):
+    """The moments at which a phone that may be offline will need a decision."""
+
+    entries: list[ScheduleEntry] = Field(min_length=1, max_length=MOST_ENTRIES)
+
+
+class QueuedObservation(ObservationRequest):
+    """An observation, and what followed it if that is known."""
+
+    outcome: Reported = {}
+    delivered: StrictBool | None = None
+
+
+def _keep_refusal(entry: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(entry)
+    except ValidationError as error:
+        return explain(error.errors())
+
+
+class QueueRequest(Section):
+    """All that a phone has queued. An entry that is refused does not hold up the others."""
+
+    # An entry that cannot be read is replaced by its InvalidInput.
+    observations: list[Annotated[QueuedObservation, WrapValidator(_keep_refusal)]] = Field(
+        max_length=MOST_ENTRIES
+    )
+
+
 class PolicyUsed(Reply):
-    source: Literal["start", "universal", "mixed"]
+    source: Literal["start", "universal", "mixed", "fixed"]
+    """Fixed: the patient's arm always gets one action."""
     universal: int | None
     """The policy version; null before the first."""
     personal: int | None
@@ -105,21 +166,57 @@ class PolicyUsed(Reply):
     """The weight of the universal policy."""
 
 
-class Decision(Reply):
+class Answered(Reply):
     key: str
     at: datetime
     action: str
+    repeat: bool = Field(default=False, exclude=True)
+    """Whether it was answered before. It is not in the body, since the status says it: 200."""
+
+    def __eq__(self, other: object) -> bool:
+        # A repeat is the same answer.
+        return type(other) is type(self) and self.model_dump() == other.model_dump()
+
+    def __hash__(self) -> int:
+        return hash((self.key, self.at, self.action))
+
+
+class Decision(Answered):
     probability: float
     """Of the action that was taken."""
     probabilities: dict[str, float]
     policy: PolicyUsed
 
 
-class Observation(Reply):
-    key: str
-    at: datetime
-    action: str
+class Observation(Answered):
     probability: float | None
+    """Of the action that was taken, if it is known."""
+    drawn: str | None = None
+    """What the service had drawn for this moment, if anything."""
+
+
+class Schedule(Reply):
+    entries: list[Decision]
+    """In the order of the request."""
+
+
+class Refusal(Reply):
+    code: Code
+    field: str | None
+    detail: str
+
+
+class QueueAnswer(Reply):
+    status: int
+    """What the entry would have got alone: 201, 200 for a repeat, or a refusal's."""
+    observation: Observation | None = None
+    """Null unless the observation is stored. It may be, though its outcome is refused."""
+    problem: Refusal | None = None
+
+
+class QueueAnswers(Reply):
+    answers: list[QueueAnswer]
+    """In the order of the request."""
 
 
 class Outcome(Reply):

@@ -41,7 +41,7 @@ def install(service, study, universal, own, fits):
     policy = Policy.of(study, study.start, UNSCALED, universal).model_dump_json()
     personal = Personal(coefficients=own.tolist(), fits=fits, decisions=12).model_dump_json()
     with service.writing(study.name) as (connection, trial):
-        patient = patients.enrol(connection, trial.id, ["p"])["p"]
+        patient = patients.enrol(connection, trial.id, [patients.Patient("p")])["p"]
         columns = {"policy": policy, "summary": "{}", "promotion": "active", "reason": ""}
         policies.add_personal(connection, 1, [(patient, personal)])
         policies.add(connection, trial.id, 1, personal_policies=1, **columns)

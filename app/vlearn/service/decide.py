@@ -14,8 +14,9 @@ from vlearn.messages import Decision, DecisionRequest, Observation, ObservationR
 from vlearn.service.access import Caller, lapsed, refused
 from vlearn.service.context import Service, Trial, no_such_patient
 from vlearn.service.moments import Moment, Situation, policy_used, situate, to_moment
-from vlearn.storage import decisions, patients
+from vlearn.storage import decisions, patients, schema
 from vlearn.storage.paging import Record
+from vlearn.storage.seals import SEALED, seal
 from vlearn.storage.values import dump, load, now, to_datetime, to_flags
 from vlearn.study import Study
 from vlearn.study.variables import to_numbers, to_values
@@ -119,10 +120,18 @@ def _decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> 
         except VlearnError as error:
             answers[entry.ask] = error
     if rows:
-        ids = {name: patient.id for name, patient in known.items()}
-        ids |= patients.enrol(connection, trial.id, [name for name in rows if name not in known])
-        decisions.add(connection, [row | {"patient_id": ids[name]} for name, row in rows.items()])
-        patients.count_decisions(connection, [(ids[name], 1, rows[name]["at"]) for name in rows])
+        new = {name: patients.Patient(name) for name in rows if name not in known}
+        patients.enrol(connection, trial.id, new.values())
+        known |= new
+        for name, row in rows.items():
+            patient = known[name]
+            row |= {"patient_id": patient.id, "turn": patient.take_turn()}
+            row |= {"zone": None, "entry_id": None}
+            row["seal"] = seal(row[column] for column in SEALED[schema.decisions])
+            patient.add_seal(row["seal"])
+            patient.add_row(row["at"])
+        decisions.add(connection, list(rows.values()))
+        patients.save(connection, [known[name] for name in rows])
     return answers
 
 

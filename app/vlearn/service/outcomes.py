@@ -9,7 +9,7 @@ from vlearn.errors import InvalidInput, NotFound, VlearnError
 from vlearn.messages import Outcome, OutcomeRequest
 from vlearn.service.access import Caller, lapsed, refused
 from vlearn.service.context import Service, Trial
-from vlearn.storage import decisions
+from vlearn.storage import decisions, patients
 from vlearn.storage.values import dump, load
 from vlearn.study.variables import to_numbers
 
@@ -39,7 +39,8 @@ def record(service: Service, study: str, reports: Sequence[Report]) -> list[Outc
 def _record(connection: Connection, trial: Trial, report: Report) -> Outcome:
     """Add to a decision's outcome. A repeat changes nothing; a correction keeps the old value."""
     key, request, variables = report.key, report.request, trial.study.outcome
-    decision = decisions.find(connection, trial.patient(connection, report.patient).id, key)
+    patient = trial.patient(connection, report.patient)
+    decision = decisions.find(connection, patient.id, key)
     if decision is None:
         raise NotFound(f"the patient has no decision {key!r}; check the key", "key")
     numbers = to_numbers(variables, request.outcome, "outcome")
@@ -53,5 +54,6 @@ def _record(connection: Connection, trial: Trial, report: Report) -> Outcome:
     outcome = (before or {}) | reported
     delivered = decision.delivered if request.delivered is None else request.delivered
     if (outcome, delivered) != (before, decision.delivered):
-        decisions.set_outcome(connection, decision, dump(outcome), delivered)
+        decisions.set_outcome(connection, patient, decision, dump(outcome), delivered)
+        patients.save(connection, [patient])
     return Outcome(key=key, outcome=outcome, delivered=delivered)

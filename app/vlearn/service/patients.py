@@ -11,7 +11,7 @@ from vlearn.service.context import FromJson, Page, Service, Time, to_page
 from vlearn.service.moments import YEAR_2000, policy_used
 from vlearn.storage import decisions, patients, studies
 from vlearn.storage.paging import Record, Window
-from vlearn.storage.values import SECOND, load
+from vlearn.storage.values import SECOND, load, now
 from vlearn.study import Study
 from vlearn.study.variables import Value
 
@@ -69,7 +69,7 @@ def enrol(service: Service, caller: Caller, study: str, name: str) -> bool:
     with service.writing(study, [name]) as (connection, trial):
         if patients.find(connection, trial.id, [name]):
             return False
-        patient_id = patients.enrol(connection, trial.id, [name])[name]
+        patient_id = patients.enrol(connection, trial.id, [patients.Patient(name)])[name]
         studies.add_event(connection, trial.id, caller.actor, "patient enrolled", patient_id)
     return True
 
@@ -83,7 +83,8 @@ def set_status(
         if (patient.status, new) == ("withdrawn", "paused"):
             raise Conflict("the patient has withdrawn; resume them first", "patient")
         if patient.status != new:
-            patients.change(connection, patient.id, status=new)
+            left = now() if new == "withdrawn" else None
+            patients.change(connection, patient.id, status=new, withdrawn_at=left)
             kind = "patient resumed" if new == "active" else f"patient {new}"
             studies.add_event(connection, trial.id, caller.actor, kind, patient.id)
     return status(service, study, name)
@@ -106,7 +107,7 @@ def set_excluded(
 def erase(service: Service, caller: Caller, study: str, name: str) -> None:
     with service.writing(study) as (connection, trial):
         patient = trial.patient(connection, name)
-        patients.erase(connection, patient)
+        patients.erase(connection, trial.id, patient)
         studies.restamp(connection, trial.id)
         rows = patient.decisions
         studies.add_event(
@@ -146,7 +147,10 @@ def history(service: Service, study: str, name: str, window: Window) -> Page[Log
 def _fields(patient: Record) -> dict[str, Any]:
     # An imported decision index is no time.
     clocked = patient.last_at is not None and patient.last_at >= YEAR_2000
-    return patient._asdict() | {"last_at": patient.last_at if clocked else None}
+    kept = ("name", "status", "excluded", "decisions", "enrolled_at")
+    return {name: getattr(patient, name) for name in kept} | {
+        "last_at": patient.last_at if clocked else None
+    }
 
 
 def _logged(study: Study, row: Record, replaced: list[ReplacedOutcome]) -> LoggedDecision:

@@ -6,11 +6,17 @@ from typing import Any
 from sqlalchemy import Connection, insert, select, update
 
 from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.patients import Patient
 from vlearn.storage.prepared import Prepared
-from vlearn.storage.schema import decisions, outcomes, replaced_outcomes
+from vlearn.storage.schema import decisions, fallbacks, outcomes, replaced_outcomes
+from vlearn.storage.seals import SEALED, seal
 from vlearn.storage.values import dump, now
 
-WITH_OUTCOME = select(decisions, outcomes.c.outcome, outcomes.c.delivered).outerjoin(outcomes)
+WITH_OUTCOME = (
+    select(decisions, *outcomes.c["outcome", "delivered"], *fallbacks.c["given", "given_at"])
+    .outerjoin_from(decisions, outcomes)
+    .outerjoin_from(decisions, fallbacks)
+)
 _COLUMNS = [column.name for column in decisions.c if not column.primary_key]
 _ADD = Prepared(
     f"""INSERT INTO decisions ("{'", "'.join(_COLUMNS)}") VALUES (:{", :".join(_COLUMNS)})"""
@@ -43,8 +49,8 @@ _OUTCOME = Prepared("""
     WHERE patient_id = :patient AND key = :key
 """)
 _ADD_OUTCOME = Prepared("""
-    INSERT INTO outcomes (decision_id, outcome, delivered, received_at)
-    VALUES (:decision_id, :outcome, :delivered, :received_at)
+    INSERT INTO outcomes (decision_id, outcome, delivered, received_at, turn, seal)
+    VALUES (:decision_id, :outcome, :delivered, :received_at, :turn, :seal)
 """)
 
 
@@ -84,12 +90,15 @@ def around(
 
 
 def set_outcome(
-    connection: Connection, decision: Record, outcome: str, delivered: bool | None
+    connection: Connection, patient: Patient, decision: Record, outcome: str, delivered: bool | None
 ) -> None:
-    """Store a decision's outcome. One that it replaces stays on record."""
-    values = {"outcome": outcome, "delivered": delivered, "received_at": now()}
+    """Store a decision's outcome. One that it replaces stays on record. Save the patient after."""
+    delivered = None if delivered is None else bool(delivered)
+    row = (decision.id, outcome, delivered, now(), patient.take_turn())
+    patient.add_seal(sealed := seal(row))
+    values = dict(zip(SEALED[outcomes], row, strict=True), seal=sealed)
     if decision.outcome is None:
-        _ADD_OUTCOME.run_for_each(connection, [values | {"decision_id": decision.id}])
+        _ADD_OUTCOME.run_for_each(connection, [values])
         return
     old = select(outcomes).filter_by(decision_id=decision.id)
     connection.execute(insert(replaced_outcomes).from_select(outcomes.c.keys(), old))

@@ -58,6 +58,9 @@ studies = Table(
     _required("held", Boolean, default=False),  # rolled back, so fits wait for approval
     Column("next_due", BigInteger),  # under a cron schedule
     _required("created_at", BigInteger),
+    _required("enrolled", Integer, default=0),  # rows of `enrolments`
+    Column("completed_at", BigInteger),
+    Column("digest", Text),  # of the whole record, once it is complete
 )
 
 revisions = Table(
@@ -81,10 +84,69 @@ patients = Table(
     _required("decisions", Integer, default=0),
     _required("fitted", Integer, default=0),  # `decisions` when the last fit began
     Column("last_at", BigInteger),
+    Column("first_at", BigInteger),  # of the rows that have a time and not an index
+    Column("withdrawn_at", BigInteger),
+    _required("pilot", Boolean, default=False),
+    Column("arm", Text),
+    Column("baseline", Text),
+    Column("timezone", Text),  # null is the study's
+    Column("earlier_zones", Text),  # [[until, zone], ...], oldest first
+    _required("entries", Integer, default=0),  # rows of `scheduled`
+    # Whatever is stored for a patient takes their next turn, so the audit knows what came first.
+    _required("turns", Integer, default=0),
+    _required("tally", BigInteger, default=0),  # the sum of those rows' seals
+    Column("memory", LargeBinary),  # running sums of their rows; null until worked out again
+    Column("memory_revision", Integer),
+    _required("seal", BigInteger),
     UniqueConstraint("study_id", "name"),
     # The audit trail refers to patients by id, so an erased one's must never be used again.
     sqlite_autoincrement=True,
 )
+
+# Everyone who ever joined a study. It outlives an erasure, without the name.
+enrolments = Table(
+    "enrolments",
+    metadata,
+    Column("patient_id", Id, primary_key=True, autoincrement=False),
+    _part_of("study_id", "studies"),
+    Column("name", Text),
+    # These four are null unless the service allocated the arm.
+    Column("arm", Text),
+    Column("stratum", Text),
+    Column("place", Integer),  # how many of the stratum were allocated before
+    Column("revision", Integer),
+    Column("digest", Text),  # of the patient's record, once the study is complete
+    UniqueConstraint("study_id", "stratum", "place"),
+)
+
+
+def _draw() -> list[Column[Any]]:
+    return [
+        _required("key", Text),
+        _required("at", BigInteger),
+        Column("zone", Text),  # a name, or an offset such as +01:00; null is the study's
+        _required("state", Text),  # as reported, with the baseline
+        _required("inputs", Text),  # as the policy saw it, with stand-ins and history
+        _required("available", Boolean),
+        _required("paused", Boolean, default=False),
+        _required("allowed", Text),  # a 0 or 1 for each action
+        _required("action", Integer),
+        Column("probability", Double),
+        Column("probabilities", Text),
+        Column("version", Integer),
+        Column("personal", Integer),  # k, if a personal policy took part
+        Column("epsilon", Double),
+        _required("revision", Integer),
+    ]
+
+
+def _receipt() -> list[Column[Any]]:
+    return [
+        _required("received_at", BigInteger),
+        _required("turn", Integer),  # see `patients.turns`; 0 for the first release's rows
+        _required("seal", BigInteger),  # see seals.py
+    ]
+
 
 decisions = Table(
     "decisions",
@@ -92,29 +154,43 @@ decisions = Table(
     Column("id", Id, primary_key=True),
     _part_of("study_id", "studies"),
     _part_of("patient_id", "patients"),
-    _required("key", Text),
-    _required("at", BigInteger),
+    *_draw(),
     _required("indexed", Boolean, default=False),  # `at` is a decision index times a million
     _required("source", Text),
     _required("imported", Boolean, default=False),
     Column("fingerprint", Text),  # of the request, to tell a retry from a reused key
-    _required("state", Text),  # as reported
-    _required("inputs", Text),  # as the policy saw it, with stand-ins and lags
-    _required("available", Boolean),
-    _required("paused", Boolean, default=False),
-    _required("allowed", Text),  # a 0 or 1 for each action
-    _required("action", Integer),
-    Column("probability", Double),
-    Column("probabilities", Text),
-    Column("version", Integer),
-    Column("personal", Integer),  # k, if a personal policy took part
-    Column("epsilon", Double),
-    _required("revision", Integer),
-    _required("received_at", BigInteger),
+    Column("entry_id", Id),  # the row of `scheduled` that it settles
+    *_receipt(),
     UniqueConstraint("patient_id", "key"),
     UniqueConstraint("patient_id", "at"),
     Index(None, "study_id", "id"),
     Index("ix_decisions_treated", "patient_id", "at", "action", **_only_where("action > 0")),
+)
+
+# The entries of schedules: draws made ahead, for an assumed state. None is learned from.
+scheduled = Table(
+    "scheduled",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("patient_id", "patients"),
+    *_draw(),
+    *_receipt(),
+    _required("settled", Boolean, default=False),  # a decision or an observation has taken it up
+    _required("withheld", Boolean, default=False),  # a later schedule could not repeat it
+    UniqueConstraint("patient_id", "key"),
+    UniqueConstraint("patient_id", "at"),
+)
+
+# What a phone gave in place of a draw that never reached it.
+fallbacks = Table(
+    "fallbacks",
+    metadata,
+    _part_of("decision_id", "decisions", primary_key=True, autoincrement=False),
+    _part_of("patient_id", "patients"),
+    _required("given", Integer),
+    _required("given_at", BigInteger),
+    *_receipt(),
+    Index(None, "patient_id", "given_at"),
 )
 
 outcomes = Table(
@@ -123,7 +199,7 @@ outcomes = Table(
     _part_of("decision_id", "decisions", primary_key=True, autoincrement=False),
     _required("outcome", Text),
     Column("delivered", Boolean),
-    _required("received_at", BigInteger),
+    *_receipt(),
 )
 
 replaced_outcomes = Table(
@@ -133,7 +209,7 @@ replaced_outcomes = Table(
     _part_of("decision_id", "decisions", index=True),
     _required("outcome", Text),
     Column("delivered", Boolean),
-    _required("received_at", BigInteger),
+    *_receipt(),
 )
 
 fits = Table(
@@ -199,6 +275,7 @@ events = Table(
     _required("actor", Text),
     _required("kind", Text),
     _required("detail", Text),
+    Column("reason", Text),
 )
 
 refusals = Table(
@@ -208,6 +285,8 @@ refusals = Table(
     Column("hour", BigInteger, primary_key=True),
     Column("cause", Text, primary_key=True),
     _required("requests", Integer),
+    Column("latest", Text),  # the last one's error, without the patient's values
+    Column("last_at", BigInteger),
 )
 
 # What the webhook has been told. The alerts themselves are worked out anew each time.
@@ -220,4 +299,9 @@ alerts = Table(
     _required("seen_at", BigInteger),
     Column("leased_until", BigInteger),
     Column("sent_at", BigInteger),
+)
+
+# What /readyz writes, to learn whether a decision could be stored.
+probes = Table(
+    "probes", metadata, Column("id", Id, primary_key=True), _required("filler", LargeBinary)
 )

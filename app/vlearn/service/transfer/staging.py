@@ -13,9 +13,10 @@ from sqlalchemy import Connection
 from vlearn.errors import Conflict, Unavailable
 from vlearn.service.context import Service, Trial
 from vlearn.service.transfer.plan import Plan
-from vlearn.storage import decisions, patients, studies
+from vlearn.storage import bulk, decisions, patients, studies
 from vlearn.storage.paging import Record
-from vlearn.storage.transfer import frames, hidden
+from vlearn.storage.patients import Patient
+from vlearn.storage.transfer import hidden
 from vlearn.storage.values import HOUR, dump, load, now
 
 STEP_ROWS = 5000
@@ -34,7 +35,7 @@ def staged(
     strangers = ~pl.col("patient").is_in(list(known))
     tallies = _tallies(rows).filter(strangers)
     with service.database.write() as connection:
-        ids = patients.enrol(connection, None, tallies["patient"].to_list())
+        ids = patients.enrol(connection, None, [Patient(name) for name in tallies["patient"]])
         _note(connection, tallies, ids)
     try:
         done = 0
@@ -63,18 +64,22 @@ def publish(
     rows = todo.new.filter(~pl.col("patient").is_in(list(staged_ids)))
     tallies = _tallies(rows)
     ids = {name: patient.id for name, patient in known.items()}
-    ids |= patients.enrol(connection, trial.id, [n for n in tallies["patient"] if n not in ids])
+    new = [Patient(name) for name in tallies["patient"] if name not in ids]
+    ids |= patients.enrol(connection, trial.id, new)
     for step in rows.iter_slices(STEP_ROWS):
         _add(connection, trial, step, ids)
     _note(connection, tallies, ids)
     if tallies["excluded"].any():
         studies.restamp(connection, trial.id)
+    owners = patients.find(connection, trial.id, todo.outcomes["patient"].unique().to_list())
     for name, key, outcome, delivered in todo.outcomes.iter_rows():
         # An outcome that the app has sent since the check is kept.
         if decision := decisions.find(connection, ids[name], key):
             merged = dump(load(outcome) | (load(decision.outcome) or {}))
             delivered = delivered if decision.delivered is None else decision.delivered
-            decisions.set_outcome(connection, decision, merged, delivered)
+            decisions.set_outcome(connection, owners[name], decision, merged, delivered)
+            owners[name].memory = None
+    patients.save(connection, owners.values())
 
 
 def sweep(service: Service) -> None:
@@ -91,15 +96,10 @@ def discard(service: Service, unwanted: Callable[[Record], bool]) -> None:
 
 
 def _tallies(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.group_by("patient", maintain_order=True).agg(
-        pl.len(), pl.col("at").max(), pl.col("withdrawn", "excluded").any()
-    )
+    return rows.group_by("patient", maintain_order=True).agg(pl.col("withdrawn", "excluded").any())
 
 
 def _note(connection: Connection, tallies: pl.DataFrame, ids: Mapping[str, int]) -> None:
-    if len(tallies):
-        added = [(ids[name], count, at) for name, count, at, *_ in tallies.iter_rows()]
-        patients.count_decisions(connection, added)
     for name in tallies.filter("withdrawn")["patient"]:
         patients.change(connection, ids[name], status="withdrawn")
     for name in tallies.filter("excluded")["patient"]:
@@ -114,4 +114,4 @@ def _add(connection: Connection, trial: Trial, rows: pl.DataFrame, ids: Mapping[
         revision=trial.revision,
         received_at=now(),
     )
-    frames.add(connection, rows)
+    bulk.add(connection, rows)

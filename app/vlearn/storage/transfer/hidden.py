@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from sqlalchemy import Connection, delete, select, update
 
+from vlearn.storage import enrolments
 from vlearn.storage.paging import Record
 from vlearn.storage.schema import patients
 
@@ -20,7 +21,9 @@ def reveal(connection: Connection, study_id: int, ids: Sequence[int]) -> int:
     """Give hidden patients to a study, and say how many of them there still were."""
     change = update(patients).where(_HIDDEN).values(study_id=study_id)
     parts = (ids[start : start + MOST_IDS] for start in range(0, len(ids), MOST_IDS))
-    return sum(connection.execute(change.where(patients.c.id.in_(one))).rowcount for one in parts)
+    found = sum(connection.execute(change.where(patients.c.id.in_(one))).rowcount for one in parts)
+    enrolments.add(connection, study_id, ids)
+    return found
 
 
 def discard(connection: Connection, group: Sequence[Record]) -> None:
