@@ -14,10 +14,11 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, m
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
 from vlearn.learning.bends import LINEAR, Bends
-from vlearn.learning.policy import epsilon_greedy, logits, softmax, with_floor
+from vlearn.learning.policy import epsilon_greedy, logits, softmax
 from vlearn.learning.scaling import Scaling
 from vlearn.study import Inputs, Study, feature_names
 from vlearn.study.base import explain
+from vlearn.study.constraints import constrain
 from vlearn.study.rules import allowed_by, condition_bars
 from vlearn.study.states import to_inputs
 
@@ -140,12 +141,28 @@ class Policy(Stored):
 
         Lags and previous actions may be given; left out, they are those of a first decision.
         """
-        inputs = to_inputs(self.study, states)
-        rows = len(next(iter(inputs.values())))
-        inputs = {name: np.full(rows, value) for name, value in self.typical.items()} | inputs
-        allowed = allowed_by(condition_bars(self.study, inputs), rows, len(self.start))
-        preferences = self.preferences(self.design(inputs), allowed)
-        return with_floor(preferences, allowed, self.study.randomization.floor)
+        inputs = to_inputs(self.study, states, self.typical)
+        design = self.design(inputs)
+        allowed = allowed_by(condition_bars(self.study, inputs), len(design), len(self.start))
+        return self.offer(self.study, inputs, allowed, design)
+
+    def offer(
+        self,
+        study: Study,
+        inputs: Inputs,
+        allowed: Bools,
+        design: Floats | None = None,
+        beta: Floats | None = None,
+    ) -> Floats:
+        """Probabilities after the dose limit, and the floor, budgets and bounds of `study`.
+
+        `design` saves working out `self.design(inputs)` again; `beta` is as in `preferences`.
+        """
+        design, wanted = self.design(inputs) if design is None else design, allowed
+        if self.limits and study.randomization.dose_limit == "logged":
+            wanted = allowed & ~self.withheld(inputs)
+        preferences = self.preferences(design, wanted, beta)
+        return constrain(study, preferences, allowed, inputs, self.score_quantiles)
 
     @cached_property
     def history(self) -> tuple[str, ...]:

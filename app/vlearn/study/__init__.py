@@ -2,6 +2,7 @@
 
 from vlearn.study.chain import Chain, unroll
 from vlearn.study.log import Log, Source
+from vlearn.study.memory import Memory, resolve, tracked
 from vlearn.study.model import Study
 from vlearn.study.variables import Inputs, Variable, encode, feature_names
 
@@ -9,10 +10,13 @@ __all__ = [
     "Chain",
     "Inputs",
     "Log",
+    "Memory",
     "Source",
     "Study",
     "Variable",
     "encode",
     "feature_names",
+    "resolve",
+    "tracked",
     "unroll",
 ]

@@ -36,6 +36,10 @@ def _check_duration(duration: str) -> str:
 Duration = Annotated[str, AfterValidator(_check_duration), Field(examples=["6h"])]
 
 
+def refuse(field: str, message: str) -> InvalidInput:
+    return InvalidInput(f"{field}: {message}", field)
+
+
 class Section(BaseModel):
     """An immutable table of settings that refuses unknown keys."""
 

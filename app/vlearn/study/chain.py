@@ -1,14 +1,17 @@
 """The one way from logged rows to the terms of the estimating equation."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from vlearn.arrays import Bools, Floats
-from vlearn.study.history import chain_starts, changes, resolve
+from vlearn.study.expressions import Expression
 from vlearn.study.log import Log, Source
+from vlearn.study.memory import resolve
 from vlearn.study.model import Study
-from vlearn.study.rules import allowed_by, find_bars
+from vlearn.study.rules import Bar, allowed_by, find_bars
+from vlearn.study.runs import changes
 from vlearn.study.variables import Inputs
 
 
@@ -17,8 +20,8 @@ class Chain:
     """A log as the study reads it, with one entry for each row."""
 
     log: Log
-    inputs: Inputs  # every one of `study.variables`
-    complete: Bools  # all the inputs are known
+    inputs: Inputs  # `study.variables` and `tracked(study)`
+    complete: Bools  # all the variables are known, and the patient's arm is randomized
     offered: Bools  # [rows, actions]: what could be chosen at the time
     allowed: Bools  # [rows, actions]: what a candidate may choose, by the current rules too
     context: Floats  # [rows, c]: what the rules depend on, for the value basis only
@@ -35,18 +38,21 @@ class Chain:
 def unroll(study: Study, log: Log) -> Chain:
     """Work out each row's inputs, allowed actions, next state and utility."""
     inputs = resolve(study, log)
-    complete = ~np.any([np.isnan(inputs[name]) for name in study.state], axis=0)
-    linked = _following(~chain_starts(study, log), False)
+    reported, derived = (
+        _known(inputs, names, len(log)) for names in (study.reported, study.derived)
+    )
+    fixed = np.array([*(arm.is_fixed for arm in study.arms.values()), False])[log.arm]
+    complete = reported & derived & ~fixed
+    linked = _linked(inputs)
     continues = linked & _following(complete, False)
     last = _following(changes(log.patient), True)
     terminal = last & log.withdrawn & (study.exit_utility is not None)
 
-    offered, probability = _behaviour(log)
+    offered, probability = behaviour(log)
     bars = find_bars(study, log, inputs)
     allowed = offered & allowed_by(bars, *offered.shape)
-    context = np.column_stack([allowed[:, 1:], *(one for bar in bars for one in bar.context)])
 
-    utility, lacks_outcome = _utility(study, log, inputs, linked)
+    utility, lacks_outcome = evaluate_after(study, log, inputs, study.utility_expression)
     if study.exit_utility is not None:
         # With no utility of its own, the last decision is the moment of exit.
         leaving = np.nan_to_num(
@@ -60,7 +66,9 @@ def unroll(study: Study, log: Log) -> Chain:
     term, left_out = _sift(
         log,
         {
-            "a state value is missing": ~complete,
+            "the patient's arm is not randomized": fixed,
+            "a state value is missing": ~reported,
+            "a derived value cannot be worked out": ~derived,
             "a patient's latest row has no next state yet": censored & last,
             "a gap in time or in the decision index follows": censored & ~linked,
             "the next state has a missing value": censored,
@@ -79,7 +87,7 @@ def unroll(study: Study, log: Log) -> Chain:
         complete=complete,
         offered=offered,
         allowed=allowed,
-        context=context.astype(float),
+        context=context_of(study, inputs, bars, allowed),
         continues=continues,
         terminal=terminal,
         utility=utility,
@@ -91,11 +99,27 @@ def unroll(study: Study, log: Log) -> Chain:
     )
 
 
+def context_of(study: Study, inputs: Inputs, bars: list[Bar], allowed: Bools) -> Floats:
+    """[rows, c]: what the rules depend on, beyond the variables."""
+    paces = (np.nan_to_num(inputs[f"budget.{rule}"]) for rule in study.budgets)
+    clauses = (one for bar in bars for one in bar.context)
+    return np.column_stack([allowed[:, 1:], *clauses, *paces]).astype(float)
+
+
+def _known(inputs: Inputs, names: Iterable[str], rows: int) -> Bools:
+    return np.asarray(~np.any([np.zeros(rows), *(np.isnan(inputs[one]) for one in names)], axis=0))
+
+
+def _linked(inputs: Inputs) -> Bools:
+    """The following row is the same patient's, with no break between."""
+    return _following(inputs["clock.chain"] > 0, False)
+
+
 def _following(flags: Bools, at_end: bool) -> Bools:
     return np.append(flags, at_end)[1:]
 
 
-def _behaviour(log: Log) -> tuple[Bools, Floats]:
+def behaviour(log: Log) -> tuple[Bools, Floats]:
     """The actions on offer at each row, and the probability of the one taken."""
     certain = log.probability == 1
     observed = log.source == Source.OBSERVATION
@@ -107,15 +131,16 @@ def _behaviour(log: Log) -> tuple[Bools, Floats]:
     return offered, np.where(offered.sum(axis=1) == 1, 1.0, probability)
 
 
-def _utility(study: Study, log: Log, inputs: Inputs, linked: Bools) -> tuple[Floats, Bools]:
-    """Each row's utility, and whether an outcome field that it uses was left unreported."""
-    expression = study.utility_expression
+def evaluate_after(
+    study: Study, log: Log, inputs: Inputs, expression: Expression
+) -> tuple[Floats, Bools]:
+    """An expression like the utility, and whether an outcome that it uses was left unreported."""
     scope = {**inputs, "action": log.action.astype(float)}
     for name, state in study.state.items():
         if f"next.{name}" in expression.names:
             # A value that was carried forward says nothing of what the action did.
             reported = log.state[name] if state.missing == "last" else inputs[name]
-            scope[f"next.{name}"] = np.where(linked, np.roll(reported, -1), np.nan)
+            scope[f"next.{name}"] = np.where(_linked(inputs), np.roll(reported, -1), np.nan)
     lacking = np.zeros(len(log), dtype=bool)
     for name, outcome in study.outcome.items():
         if f"outcome.{name}" in expression.names:

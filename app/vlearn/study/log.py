@@ -35,7 +35,9 @@ class Log:
     patient: Ints  # position in `patients`
     time: Floats  # seconds since the epoch, or a decision index
     indexed: Bools  # time is a decision index
-    state: Mapping[str, Floats]  # as reported: NaN is missing, a level is its position
+    state: Mapping[
+        str, Floats
+    ]  # with the baseline, as reported: NaN is missing, a level is its position
     action: Ints
     probability: Floats  # of the action taken; NaN is unknown
     available: Bools
@@ -100,7 +102,7 @@ class Log:
             patient=rank[codes][order],
             time=column(time, float),
             indexed=~clocked[order],
-            state={name: column(state[name], float) for name in study.state},
+            state={name: column(state.get(name, np.nan), float) for name in study.reported},
             action=column(action, np.int64),
             probability=column(probability, float),
             available=column(available, bool),

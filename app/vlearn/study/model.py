@@ -1,9 +1,7 @@
 """The study: everything that defines a trial, checked as a whole."""
 
-import json
 import keyword
 import re
-import tomllib
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
@@ -17,11 +15,17 @@ from pydantic import AfterValidator, Field, ValidationError, field_validator, mo
 from vlearn import limits
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
-from vlearn.study.base import Duration, Section, explain, suggest
+from vlearn.study.arms import Arm
+from vlearn.study.base import Duration, Section, explain, refuse, suggest
 from vlearn.study.columns import Columns
+from vlearn.study.derived import CLOCK, Derived, compile_derived
+from vlearn.study.document import merge
+from vlearn.study.document import read_settings as read_settings
+from vlearn.study.effects import AnalysisPlan
 from vlearn.study.estimator import Estimator
 from vlearn.study.evaluation import Evaluation
 from vlearn.study.expressions import Expression
+from vlearn.study.feasibility import check_protocol
 from vlearn.study.monitoring import Monitoring
 from vlearn.study.settings import Learning, Randomization, Rule
 from vlearn.study.variables import Label, StateVariable, Variable, distinct, feature_names
@@ -33,10 +37,6 @@ RESERVED = frozenset(
 )
 
 
-def _refuse(field: str, message: str) -> InvalidInput:
-    return InvalidInput(f"{field}: {message}", field)
-
-
 class Study(Section):
     """A trial's actions, state, utility, rules and settings."""
 
@@ -46,7 +46,12 @@ class Study(Section):
         tuple[Label, ...], Field(min_length=2, max_length=limits.ACTIONS), AfterValidator(distinct)
     ]
     """The first means "do nothing". {combine = [...]} lists every combination of its parts."""
-    state: dict[str, StateVariable] = Field(min_length=1, max_length=limits.VARIABLES)
+    state: dict[str, StateVariable] = Field(max_length=limits.VARIABLES)
+    """What the app sends with each decision."""
+    baseline: dict[str, StateVariable] = Field(default={}, max_length=limits.VARIABLES)
+    """What is sent once, at enrolment. It joins the state."""
+    derived: dict[str, Derived] = Field(default={}, max_length=limits.VARIABLES)
+    """What vlearn works out: an expression, or a running sum or mean. It joins the state."""
     outcome: dict[str, Variable] = Field(default={}, max_length=limits.VARIABLES)
     """What the app reports later, if anything."""
     utility: str | None = None
@@ -58,14 +63,23 @@ class Study(Section):
     """A longer silence breaks the chain of states."""
     exit_utility: float | None = None
     """The value of having withdrawn. Left out, a withdrawal is censored."""
+    duration: Duration | None = None
+    """Of each patient's part, from their first decision."""
+    max_clock_error: Duration | None = None
+    """How far a live decision's time may be from the server's clock."""
     timezone: str = "UTC"
+    """Of the patients who have none of their own."""
     enrolment: Literal["open", "closed"] = "open"
     """Closed: only patients whom an admin has enrolled get decisions."""
+    simulated: bool = False
+    """True: its pages and reports say that the patients are simulated."""
     rules: dict[str, Rule] = {}
     randomization: Randomization = Randomization()
+    arms: dict[Label, Arm] = Field(default={}, max_length=limits.ACTIONS)
     learning: Learning = Learning()
     estimator: Estimator = Estimator()
     evaluation: Evaluation = Evaluation()
+    effects: AnalysisPlan = AnalysisPlan()
     monitoring: Monitoring = Monitoring()
     columns: Columns = Columns()
 
@@ -90,39 +104,87 @@ class Study(Section):
 
     def amended(self, changes: Mapping[str, Any]) -> Self:
         """A checked copy with some keys changed, table by table. None removes a key."""
-        return self.parse(_merge(self.model_dump(mode="json", exclude_none=True), changes))
+        return self.parse(merge(self.model_dump(mode="json", exclude_none=True), changes))
+
+    @cached_property
+    def reported(self) -> dict[str, StateVariable]:
+        """The state and the baseline."""
+        return self.state | self.baseline
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        """All that a policy or a rule sees: the state, its lags and previous actions."""
+        """The whole state: with its lags, previous actions, baseline and derived variables."""
         variables: dict[str, Variable] = {}
         for name, variable in self.state.items():
             variables[name] = variable
             variables |= {f"{name}_lag{lag}": variable for lag in range(1, variable.lags + 1)}
         lags = range(1, self.previous_actions + 1)
-        return variables | {f"action_lag{lag}": Variable(levels=self.actions) for lag in lags}
+        variables |= {f"action_lag{lag}": Variable(levels=self.actions) for lag in lags}
+        return {**variables, **self.baseline, **dict.fromkeys(self.derived, Variable())}
+
+    @cached_property
+    def before(self) -> dict[str, Variable]:
+        """What an expression may use at a decision: the variables and the clock."""
+        return self.variables | CLOCK
+
+    @cached_property
+    def after(self) -> dict[str, Variable]:
+        """What the utility may use: also the action, the outcome and the next state."""
+        scope = {**self.before, "action": Variable(levels=self.actions)}
+        scope |= {f"next.{name}": variable for name, variable in self.state.items()}
+        return scope | {f"outcome.{name}": variable for name, variable in self.outcome.items()}
 
     @cached_property
     def memory(self) -> int:
-        """How many earlier rows the variables of one decision can depend on."""
+        """How many earlier rows the lags and carried values of one decision can depend on."""
         depths = [max(one.lags, one.missing == "last") for one in self.state.values()]
         return int(max(self.previous_actions, *depths))
 
     @cached_property
     def utility_expression(self) -> Expression:
-        scope = {**self.variables, "action": Variable(levels=self.actions)}
-        scope |= {f"next.{name}": variable for name, variable in self.state.items()}
-        scope |= {f"outcome.{name}": variable for name, variable in self.outcome.items()}
-        return Expression(self.utility or "outcome.utility", scope, "utility")
+        return Expression(self.utility or "outcome.utility", self.after, "utility")
+
+    @cached_property
+    def derivations(self) -> dict[str, Expression]:
+        """Each derived variable's expression, after those that it uses."""
+        past = {name: one for name, one in self.after.items() if not name.startswith("next.")}
+        return compile_derived(self.derived, self.before, past)
 
     @cached_property
     def conditions(self) -> dict[str, Expression]:
         """Each rule's `when`, by the rule's name."""
         return {
-            name: Expression(rule.when, self.variables, f"rules.{name}.when")
+            name: Expression(rule.when, self.before, f"rules.{name}.when")
             for name, rule in self.rules.items()
             if rule.when is not None
         }
+
+    @cached_property
+    def carried_in(self) -> dict[str, dict[str, int]]:
+        """For each `when`, the values in it that can go stale, each with its longest lag."""
+        carried = [name for name, one in self.state.items() if one.missing == "last"]
+        found: dict[str, dict[str, int]] = {rule: {} for rule in self.conditions}
+        for rule, when in self.conditions.items() if self.max_gap else ():
+            names = set(when.names)
+            for name, expression in reversed(self.derivations.items()):
+                names |= expression.names if name in names else set()
+            for name in carried:
+                forms = [name, *(f"{name}_lag{lag + 1}" for lag in range(self.state[name].lags))]
+                if used := [lag for lag, form in enumerate(forms) if form in names]:
+                    found[rule][name] = max(used)
+        return found
+
+    @cached_property
+    def budgets(self) -> dict[str, float]:
+        """Each `budget_per_day`, by the rule's name."""
+        rules = sorted(self.rules.items())
+        return {name: rule.budget_per_day for name, rule in rules if rule.budget_per_day}
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The least and the most probability of each allowed action, the floor included."""
+        low, high = np.array([self.randomization.bounds.get(one, (0, 1)) for one in self.actions]).T
+        return np.maximum(low, self.randomization.floor), high.astype(float)
 
     @property
     def start(self) -> Floats:
@@ -137,7 +199,7 @@ class Study(Section):
 
     def action_index(self, action: str, field: str = "action") -> int:
         if action not in self.actions:
-            raise _refuse(field, f"unknown action {action!r:.60}; {suggest(action, self.actions)}")
+            raise refuse(field, f"unknown action {action!r:.60}; {suggest(action, self.actions)}")
         return self.actions.index(action)
 
     def __eq__(self, other: object) -> bool:
@@ -181,10 +243,10 @@ class Study(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_variables()
-        self._check_rules()
-        self._check_randomization()
-        _ = self.utility_expression, self.conditions
-        self.columns.check([*self.state, *self.outcome], self.actions)
+        check_protocol(self)
+        _ = self.utility_expression, self.derivations, self.conditions
+        self.columns.check([*self.reported, *self.derived, *self.outcome], self.actions)
+        self.effects.check(self.before, self.after)
         self.evaluation.check(self.variables)
         self.monitoring.check(self.state)
         try:
@@ -194,88 +256,38 @@ class Study(Section):
         return self
 
     def _check_variables(self) -> None:
+        if not self.state:
+            raise refuse("state", "a study needs a state variable; add one, such as steps = {}")
+        for name, variable in self.baseline.items():
+            if variable.lags or variable.missing == "last":
+                cause = "is sent once, so it has no lags and no last value"
+                raise refuse(f"baseline.{name:.200}", f"{cause}; remove that key")
         taken = set(RESERVED)
-        for table, variables in (("state", self.state), ("outcome", self.outcome)):
-            for name in variables:
+        for table in ("state", "outcome", "baseline", "derived"):
+            for name in getattr(self, table):
                 if not name.isascii() or not name.isidentifier() or keyword.iskeyword(name):
                     cure = "use letters, digits and _, and give a file's header under [columns]"
-                    raise _refuse(f"{table}.{name:.200}", f"is not a usable name; {cure}")
+                    raise refuse(f"{table}.{name:.200}", f"is not a usable name; {cure}")
                 lagged = re.fullmatch(r"(.+)_lag\d+", name)
                 supplied = lagged and (lagged[1] == "action" or self._is_lag(name, lagged[1]))
                 if name.lower() in taken or supplied:
-                    raise _refuse(f"{table}.{name}", "this name is already in use; choose another")
+                    raise refuse(f"{table}.{name}", "this name is already in use; choose another")
                 taken.add(name.lower())
         if (features := len(feature_names(self.variables))) > limits.FEATURES:
             cause = f"its lags and levels make {features} features, more than {limits.FEATURES}"
-            raise _refuse("state", f"{cause}; use fewer")
+            raise refuse("state", f"{cause}; use fewer")
 
     def _is_lag(self, name: str, base: str) -> bool:
         lags = self.state[base].lags if base in self.state else 0
         return any(name == f"{base}_lag{lag}" for lag in range(1, lags + 1))
-
-    def _check_rules(self) -> None:
-        for name in self.rules:
-            covered = self.covered_by(name)
-            if not covered.any():
-                raise _refuse(f"rules.{name}", f"no such action; {suggest(name, self.actions[1:])}")
-            if covered[0]:
-                raise _refuse(f"rules.{name}", "the first action cannot be barred; remove the rule")
-
-    def _check_randomization(self) -> None:
-        start, floor = self.randomization.start, self.randomization.floor
-        if floor * len(self.actions) > 1:
-            most = 1 / len(self.actions)
-            raise _refuse(
-                "randomization.floor", f"is more than {most:.3g}, an even share; lower it"
-            )
-        if start is None:
-            return
-        field = "randomization.start"
-        for action in start:
-            self.action_index(action, field)
-        if absent := [action for action in self.actions if action not in start]:
-            raise _refuse(field, f"has no probability for {absent[0]!r}; add one")
-        if abs(sum(start.values()) - 1) > 1e-6:
-            raise _refuse(field, f"sums to {sum(start.values()):g}; make it sum to 1")
-        if min(start.values()) < floor:
-            raise _refuse(field, f"has a probability below the floor of {floor:g}; raise it")
 
 
 def _combinations(table: Mapping[str, Any]) -> list[str]:
     parts = table.get("combine")
     most = limits.ACTIONS.bit_length() - 1
     if len(table) != 1 or not isinstance(parts, list) or not 0 < len(parts) <= most:
-        raise _refuse("actions", f'give a list, or {{combine = ["a", "b"]}} with 1 to {most} parts')
+        raise refuse("actions", f'give a list, or {{combine = ["a", "b"]}} with 1 to {most} parts')
     return [
         "+".join(str(part) for bit, part in enumerate(parts) if chosen >> bit & 1) or "none"
         for chosen in range(2 ** len(parts))
     ]
-
-
-def _merge(settings: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(settings) if isinstance(settings, Mapping) else {}
-    for key, value in changes.items():
-        merged[key] = _merge(merged.get(key), value) if isinstance(value, Mapping) else value
-    return {key: value for key, value in merged.items() if value is not None}
-
-
-def read_settings(content: bytes | Mapping[str, Any]) -> Mapping[str, Any]:
-    """The structure that TOML or JSON text holds."""
-    if not isinstance(content, bytes):
-        return content
-    if len(content) > limits.BODY_BYTES:
-        raise InvalidInput("is larger than 1 MiB, so it is not a study file; check the file")
-    try:
-        # The JSON rules for telling UTF-8, -16 and -32 apart serve TOML as well.
-        text = re.sub("\r\n?", "\n", content.decode(json.detect_encoding(content)))
-        settings: Mapping[str, Any] = (
-            json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-        )
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InvalidInput(f"line {line} is not UTF-8; save the file as UTF-8") from None
-    except (ValueError, RecursionError) as error:
-        pasted = re.search("[\u00a0\u2018\u2019\u201c\u201d]", text)
-        cure = "retype any no-break spaces and curly quotes" if pasted else "correct it"
-        raise InvalidInput(f"not valid TOML or JSON: {error}; {cure}") from None
-    return settings

@@ -1,19 +1,18 @@
 """Which actions the rules allow at each row, and why not."""
 
 from dataclasses import dataclass
-from datetime import datetime
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.base import seconds
-from vlearn.study.history import changes, latest
+from vlearn.study.derived import CLOCK
 from vlearn.study.log import Log
 from vlearn.study.model import Study
+from vlearn.study.runs import changes, latest
 from vlearn.study.variables import Inputs
-
-DAY = 86400
+from vlearn.study.zones import DAY as DAY
+from vlearn.study.zones import local_time as local_time
 
 
 @dataclass(frozen=True)
@@ -27,28 +26,37 @@ class Bar:
 
 
 def condition_bars(study: Study, inputs: Inputs) -> list[Bar]:
-    """The `when` clauses. One that cannot be worked out bars its action."""
-    return [
-        Bar(study.covered_by(name), np.nan_to_num(when(inputs)) == 0, f"only when {when.text}")
-        for name, when in study.conditions.items()
-    ]
+    """The `when` clauses. One that cannot be worked out bars its action.
+
+    So does one that rests on a stale value, if `inputs` tells which those are.
+    """
+    bars = []
+    for name, when in study.conditions.items():
+        actions, holds = study.covered_by(name), np.abs(when(inputs)) > 0
+        clock = tuple(np.nan_to_num(inputs[one]) for one in sorted(when.names & CLOCK.keys()))
+        bars.append(Bar(actions, ~holds, f"only when {when.text}", clock))
+        for carried, lag in study.carried_in[name].items():
+            if (stale := inputs.get(f"stale.{carried}")) is not None:
+                rows = stale > np.maximum(inputs["clock.decision"] - lag, 0)
+                bars.append(Bar(actions, rows, f"{carried} is more than {study.max_gap} old"))
+    return bars
 
 
 def find_bars(study: Study, log: Log, inputs: Inputs, *, look_ahead: bool = False) -> list[Bar]:
     """Availability and every clause of every rule.
 
-    Caps and gaps count earlier rows. With `look_ahead` they count later rows too, as a decision
-    that arrives out of order must. Rows timed by an index have no clock, and so neither.
+    Caps and gaps count what earlier rows were really given. With `look_ahead` they count later
+    rows too, as a decision that arrives out of order must. Rows timed by an index have neither.
     """
     bars = [Bar(np.arange(len(study.actions)) > 0, ~log.available, "the patient is unavailable")]
     bars += condition_bars(study, inputs)
     clocked = ~log.indexed
     for name, rule in study.rules.items():
         actions = study.covered_by(name)
-        given = actions[log.action] & clocked
+        given = actions[log.given] & clocked
         if rule.max_per_day:
-            day, time_of_day = np.divmod(local_time(log.time * clocked, study.timezone), DAY)
-            count = _count(given, changes(log.patient) | changes(day.astype(int)), look_ahead)
+            day, time_of_day = np.divmod(local_time(log.time * clocked, log.zones, log.zone), DAY)
+            count = _given_today(log, given, day, look_ahead)
             reason = f"at most {rule.max_per_day} a day"
             bars.append(Bar(actions, count >= rule.max_per_day, reason, (count, time_of_day)))
         if rule.min_gap:
@@ -78,24 +86,33 @@ def reasons(study: Study, bars: list[Bar], row: int) -> dict[str, str]:
     return {action: "; ".join(dict.fromkeys(found)) for action, found in clauses.items() if found}
 
 
-def local_time(time: Floats, timezone: str) -> Floats:
-    """Epoch seconds shifted to the wall clock."""
-    # Clocks change on a quarter of an hour, so one look-up serves all the rows within it.
-    quarters, quarter = np.unique(time // 900, return_inverse=True)
-    zone = ZoneInfo(timezone)
-    offsets = [datetime.fromtimestamp(start * 900, zone).utcoffset() for start in quarters]
-    shift = np.array([offset.total_seconds() if offset else 0.0 for offset in offsets])
-    shifted: Floats = time + shift[quarter]
-    return shifted
+def _given_today(log: Log, given: Bools, day: Floats, look_ahead: bool) -> Floats:
+    """How many other rows of the same day were given the action.
+
+    A traveller's day is counted both by the dates that they lived and by their present zone's.
+    """
+    count = _count(given, log.patient, day, look_ahead)
+    moved = changes(log.zone) & ~changes(log.patient)
+    if moved.any():
+        rows = np.flatnonzero(np.isin(log.patient, log.patient[moved]) & ~log.indexed)
+        for zone in np.unique(log.zone[rows]).tolist():
+            there = local_time(log.time[rows], log.zones[zone]) // DAY
+            counted = _count(given[rows], log.patient[rows], there, look_ahead)
+            count[rows] = np.maximum(count[rows], counted * (log.zone[rows] == zone))
+    return count
 
 
-def _count(given: Bools, starts: Bools, look_ahead: bool) -> Floats:
-    """How many other rows of the same run were given the action."""
+def _count(given: Bools, patient: Ints, day: Floats, look_ahead: bool) -> Floats:
+    order = np.lexsort((day, patient))
+    given, starts = given[order], changes(patient[order]) | changes(day[order])
+    count = np.empty(len(order))
     if look_ahead:
         run = np.cumsum(starts) - 1
-        return np.asarray(np.bincount(run, weights=given)[run] - given)
-    before = np.cumsum(given, dtype=float) - given
-    return np.asarray(before - before[latest(starts)])
+        count[order] = np.bincount(run, weights=given)[run] - given
+    else:
+        before = np.cumsum(given) - given
+        count[order] = before - before[latest(starts)]
+    return count
 
 
 def _time_since(given: Bools, patient: Ints, time: Floats) -> Floats:

@@ -7,46 +7,53 @@ import numpy as np
 
 from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput
+from vlearn.study.memory import Memory, tracked
 from vlearn.study.model import Study
 from vlearn.study.variables import Variable
+from vlearn.study.zones import DAY
+
+MONDAY_NOON = 4.5 * DAY
 
 
-def to_inputs(study: Study, states: Any) -> dict[str, Floats]:
-    """Check a frame or a dict of columns, and supply what it leaves out.
+def to_inputs(study: Study, states: Any, typical: Mapping[str, float] = {}) -> dict[str, Floats]:
+    """Check a frame or a dict of columns, and supply what it leaves out, as `complete` does.
 
-    Rows have no history: a lag repeats the current value, and a previous action is the first.
     Columns that the study does not know are ignored.
     """
     names = list(states) if isinstance(states, Mapping) else list(getattr(states, "columns", []))
     given = {
         name: to_column(variable, states[name], name)
-        for name, variable in study.variables.items()
+        for name, variable in (study.variables | tracked(study)).items()
         if name in names
     }
     if len({len(column) for column in given.values()}) > 1:
         raise InvalidInput("the state's columns differ in length; give one value for each row")
-    return complete(study, given)
+    return complete(study, given, typical)
 
 
-def complete(study: Study, given: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Fill in the absent or NaN values of `study.variables`, or refuse."""
+def complete(
+    study: Study, given: Mapping[str, Floats], typical: Mapping[str, float] = {}
+) -> dict[str, Floats]:
+    """Fill in the absent or NaN values of `study.variables` and `tracked(study)`, or refuse.
+
+    A lag repeats the current value, a previous action is the first, and a formula is worked out.
+    The baseline, the clock and running sums are `typical`, or else a first decision's at noon.
+    """
     rows = len(next(iter(given.values()), [0]))
-    inputs: dict[str, Floats] = {}
-
-    def fill(name: str, default: Floats | float) -> Floats:
-        column = given.get(name, np.full(rows, np.nan))
-        inputs[name] = np.where(np.isnan(column), default, column)
-        return inputs[name]
-
-    for name, variable in study.state.items():
-        values = fill(name, variable.stand_in())
-        if np.isnan(values).any():
-            raise InvalidInput(f"state.{name}: is missing; give it a value", f"state.{name}")
-        for lag in range(1, variable.lags + 1):
-            fill(f"{name}_lag{lag}", values)
-    for lag in range(1, study.previous_actions + 1):
-        fill(f"action_lag{lag}", 0.0)
-    return inputs
+    unknown = np.full(rows, np.nan)
+    supposed = dict(given)
+    for name in (*study.baseline, *study.derived, *tracked(study)):
+        if name in typical and not isinstance(study.derived.get(name), str):
+            column = given.get(name, unknown)
+            supposed[name] = np.where(np.isnan(column), typical[name], column)
+    memory, state = Memory(study), dict.fromkeys(study.reported, unknown)
+    noon = np.full(rows, MONDAY_NOON)
+    inputs = memory.read(memory.blank(rows), state, noon, ["UTC"], supposed=supposed)
+    for name in study.variables:
+        if np.isnan(inputs[name]).any():
+            cause = "cannot be worked out" if name in study.derived else "is missing"
+            raise InvalidInput(f"state.{name}: {cause}; give it a value", f"state.{name}")
+    return {name: inputs[name] for name in study.variables | tracked(study)}
 
 
 def to_column(variable: Variable, values: Any, name: str) -> Floats:

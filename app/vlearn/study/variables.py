@@ -50,6 +50,8 @@ class Variable(Section):
     levels: Levels | None = None
     missing: Value | None = None
     """The value that stands in for a missing one."""
+    earlier: Value | None = None
+    """If an amendment adds it: its value in the rows from before."""
 
     @field_validator("levels", mode="before")
     @classmethod
@@ -65,6 +67,8 @@ class Variable(Section):
         if self.min is not None and self.max is not None and self.min > self.max:
             raise ValueError("min is above max; swap them")
         self.stand_in()
+        if self.earlier is not None:
+            self.to_number(self.earlier, "earlier")
         return self
 
     def stand_in(self) -> float:
@@ -75,14 +79,16 @@ class Variable(Section):
         """Check one reported value. `field` names it in the error."""
         if self.levels:
             if isinstance(value, bool):
-                value = str(value).lower()
+                value = str(int(value) if set(self.levels) == {"0", "1"} else value).lower()
             elif isinstance(value, int | float) and value % 1 == 0:
                 value = str(int(value))
             if value not in self.levels:
                 cure = suggest(str(value), self.levels)
                 raise InvalidInput(f"{field}: {value!r:.60} is not a level; {cure}", field)
             return float(self.levels.index(value))
-        if isinstance(value, bool) or not isinstance(value, int | float):
+        # Where the range shows a measurement, true is more likely a mistake than a 1.
+        could_be_flag = (self.min, self.max) in ((0, 1), (None, None))
+        if not isinstance(value, int | float) or (isinstance(value, bool) and not could_be_flag):
             raise InvalidInput(f"{field}: {value!r:.60} is not a number; send a number", field)
         if not abs(value) <= sys.float_info.max:
             raise InvalidInput(f"{field}: is not finite; send a finite number", field)

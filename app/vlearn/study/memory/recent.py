@@ -1,0 +1,53 @@
+"""`recent.*`: how much each patient has been treated lately, which any fit may use.
+
+Stored policies and decisions name these series, so a released one is never changed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vlearn.arrays import Bools, Floats, Ints
+from vlearn.study.memory.tracker import Tracker
+from vlearn.study.model import Study
+from vlearn.study.runs import decayed_sums
+from vlearn.study.variables import Inputs
+
+SPANS = (2, 5, 10, 20)  # decisions
+ACTION_SPAN = 10
+
+
+class Recent(NamedTuple):
+    """x ← decay·x + (1 - decay)·1{one of `actions` was given}, from x = 0."""
+
+    actions: Bools
+    decay: float
+
+
+def recent(study: Study) -> dict[str, Recent]:
+    """Any treatment over several spans, and each treatment alone where there are several."""
+    positions = np.arange(len(study.actions))
+    series = {f"recent.dose_{span}": Recent(positions > 0, 1 - 1 / span) for span in SPANS}
+    for action in positions[1:] if len(positions) > 2 else ():
+        series[f"recent.action_{action}"] = Recent(positions == action, 1 - 1 / ACTION_SPAN)
+    return series
+
+
+class Doses(Tracker):
+    """Holds the series themselves."""
+
+    def __init__(self, study: Study) -> None:
+        series = recent(study)
+        self.names, self.size = list(series), len(series)
+        self.decays = np.array([one.decay for one in series.values()])
+        self.steps = np.array([one.actions for one in series.values()]).T * (1 - self.decays)
+
+    def read(self, held: Floats, inputs: Inputs) -> Inputs:
+        return dict(zip(self.names, held.T, strict=True))
+
+    def push(self, held: Floats, row: Inputs) -> Floats:
+        after: Floats = self.decays * held + self.steps[row["action"].astype(int)]
+        return after
+
+    def trace(self, turn: Ints, rows: Inputs) -> Floats:
+        return decayed_sums(self.steps[rows["action"].astype(int)], turn, self.decays)
