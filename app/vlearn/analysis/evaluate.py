@@ -149,6 +149,7 @@ def _of_function(sample: Sample, function: Function, field: str) -> Floats:
         if (levels := study.variables[name].levels)
         else column
         for name, column in sample.inputs.items()
+        if name in study.variables
     }
     answer = function(columns)
     expected = f"return {len(allowed):,} rows of probabilities for {', '.join(study.actions)}"
