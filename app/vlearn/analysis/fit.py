@@ -15,6 +15,7 @@ from vlearn.analysis.summary import Comparison, Summary, Value
 from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
 from vlearn.errors import NotEnoughData
 from vlearn.learning.intervals import effective_size
+from vlearn.learning.policy import renormalize
 from vlearn.study import Study
 
 
@@ -89,6 +90,7 @@ def summarize(
         rows=sample.rows,
         value=valuer.value(ours),
         logged=compare("logged", valuer.logged()),
+        start=compare("start", valuer.policy(renormalize(sample.start, states.allowed))),
         constants=tuple(constants),
         serving=serving
         and compare("serving", valuer.policy(served_at(serving, states, floor), held_out=False)),

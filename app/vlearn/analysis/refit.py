@@ -1,7 +1,8 @@
 """One batch of a running trial: new policies, and whether they should serve."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Candidate:
     summary: Summary  # of the universal policy
     promote: bool
     reason: str
+    flagged: Mapping[str, str] = field(default_factory=dict)  # why, by the patient's name
 
 
 def is_due(study: Study, decisions: int, patients: int, first: bool) -> bool:

@@ -1,6 +1,6 @@
 """What a fit or an evaluation found. The service stores it, and it names no patient."""
 
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import JsonValue
 
@@ -23,6 +23,11 @@ class Value(Stored):
     """No policy in it was valued on a row that it was learned from."""
     interval: Literal["patients", "periods", "paper"]
     """Clustered by patient; by period of time, where patients are few; or the paper's."""
+
+    def times(self, factor: float) -> Self:
+        """On another scale. 1 - discount gives that of one decision's utility."""
+        figures = ("estimate", "low", "high", "standard_error")
+        return self.model_copy(update={name: factor * getattr(self, name) for name in figures})
 
 
 class Diagnostic(Stored):
@@ -52,13 +57,15 @@ class Rows(Stored):
     """Used rows whose probability was estimated."""
     notes: tuple[str, ...]
     """What was assumed or repaired in reading."""
+    pilot: int = 0
+    """Used rows that come from a pilot: they teach the policy, and are no part of the trial."""
 
 
 class Comparison(Stored):
     """Another policy beside the learned one. Where the data cannot value it, both are None."""
 
     name: str
-    """The action of a constant policy; otherwise logged or serving."""
+    """The action of a constant policy; otherwise logged, start or serving."""
     value: Value | None
     difference: Value | None
     """The learned policy minus this one."""
@@ -85,13 +92,15 @@ class Dependence(Stored):
 class Summary(Stored):
     """All that is known of one fit. `print` it to read it."""
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     study: str
     discount: float
     rows: Rows
     value: Value
     """Of the learned policy as it would be served, with the rules and the floor."""
     logged: Comparison
+    start: Comparison | None = None
+    """The starting probabilities. A summary of format 1 has none."""
     constants: tuple[Comparison, ...]
     serving: Comparison | None = None
     """The policy that was in use, at a refit."""
@@ -101,6 +110,8 @@ class Summary(Stored):
     """The learned policy's mean probability of each action, where there was a choice."""
     dependence: tuple[Dependence, ...]
     """The largest swing first."""
+    added: tuple[str, ...] = ()
+    """The history and the bends that the fit added to the policy, in words."""
     weak_signal: bool
     diagnostics: tuple[Diagnostic, ...]
     """The most severe first."""
@@ -122,6 +133,18 @@ class Summary(Stored):
         """The interval for the gain over the logged policy is above 0, and can be trusted."""
         gain = self.logged.difference
         return gain is not None and gain.low > 0 and not self.errors and not self.unstable
+
+    @property
+    def beats_start(self) -> bool:
+        """The interval for the gain over the starting probabilities is above 0, and trusted."""
+        gain = self.gain
+        return gain is not None and gain.low > 0 and not self.errors and not self.unstable
+
+    @property
+    def gain(self) -> Value | None:
+        """What one decision gains over the starting probabilities, in the utility's units."""
+        gain = self.start.difference if self.start else None
+        return gain.times(1 - self.discount) if gain else None
 
     def __str__(self) -> str:
         return summary_text(self)

@@ -20,7 +20,7 @@ from vlearn.study.states import to_inputs
 
 
 @dataclass(frozen=True)
-class Sample:
+class Whole:
     """All that `fit` and `evaluate` take from the data."""
 
     study: Study
