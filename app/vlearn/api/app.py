@@ -19,6 +19,7 @@ from vlearn.api import (
     transfer,
 )
 from vlearn.api.batcher import Batcher
+from vlearn.api.cors import allowed_origins, with_cors
 from vlearn.api.edge import Edge
 from vlearn.api.express import Express
 from vlearn.api.problems import MEDIA_TYPE, Problem, handle_errors
@@ -60,6 +61,9 @@ def create_app(service: Service) -> FastAPI:
     app.state.outcomes = Batcher(partial(record, service))
     app.add_middleware(Express)
     app.add_middleware(Edge)
+    # Outside all the rest, so that a browser can read the reply to any failure too.
+    inner, origins = app.build_middleware_stack, allowed_origins()
+    app.build_middleware_stack = lambda: with_cors(inner(), origins)  # type: ignore[method-assign]
     handle_errors(app)
     for router in ROUTERS:
         app.include_router(router)

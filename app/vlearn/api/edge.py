@@ -27,6 +27,9 @@ class Edge:
         if scope["type"] != "http":
             await self.app(scope, receive, send)
             return
+        if scope["method"] == "HEAD":
+            # The server still knows it as HEAD, and leaves out the body.
+            scope = {**scope, "method": "GET"}
         if b"%" in scope["raw_path"]:
             scope["path"] = _keep_slashes_escaped(scope["raw_path"])
         began, status, received = time.perf_counter(), 500, 0

@@ -16,6 +16,8 @@ from fastapi import FastAPI
 from threadpoolctl import threadpool_limits
 
 from vlearn.api.app import create_app
+from vlearn.api.cors import allowed_origins
+from vlearn.api.protocol import Protocol
 from vlearn.errors import InvalidInput, VlearnError
 from vlearn.service import log_format, webhook
 from vlearn.service.context import Service
@@ -39,6 +41,7 @@ def check_address(host: str, port: int) -> None:
 def serve(host: str, port: int, workers: int, fit_worker: bool, log_level: str) -> None:
     os.environ["VLEARN_LOG_LEVEL"] = log_level
     log_format.configure(log_level)
+    allowed_origins()
     webhook.watch()
     if fit_worker:
         lease_seconds()
@@ -53,6 +56,7 @@ def serve(host: str, port: int, workers: int, fit_worker: bool, log_level: str) 
             log_config=None,
             # Its lines would hold query strings, and so patients' states.
             access_log=False,
+            http=Protocol,
             ws="none",
             timeout_graceful_shutdown=10,
             timeout_worker_healthcheck=60,

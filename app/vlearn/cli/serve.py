@@ -36,6 +36,7 @@ def serve(
 
     processes.check_address(host, port)
     with closing(Service()) as service:
+        service.database.flush()  # in case the last process ended before it could
         if token := first_admin_token(service):
             typer.echo(f"Admin token (shown this once): {token}")
         elif service.admin_token and len(service.admin_token) < 16:

@@ -1,5 +1,6 @@
 """Send each new alert to VLEARN_WEBHOOK_URL, once, however many processes watch."""
 
+import asyncio
 import logging
 import os
 import threading
@@ -55,7 +56,7 @@ def _keep_telling(service: Service, url: str) -> None:
         try:
             send_new(service, url)
         except Unavailable:
-            logger.warning("the database cannot be reached")
+            pass  # The cause is in the log already.
         except Exception:
             logger.exception("the check of the studies' health failed")
         time.sleep(EVERY)
@@ -98,10 +99,16 @@ def _post(url: str, study: str, new: list[tuple[Record, Alert]]) -> str | None:
         ],
     }
     try:
-        with httpx.stream("POST", url, json=body, timeout=TIMEOUT) as reply:
-            return None if reply.is_success else f"status {reply.status_code}"
-    except httpx.HTTPError as error:
+        # httpx's own time-out starts again with each byte.
+        status = asyncio.run(asyncio.wait_for(_status_of_post(url, body), TIMEOUT))
+    except (httpx.HTTPError, TimeoutError) as error:
         return type(error).__name__
+    return None if httpx.codes.is_success(status) else f"status {status}"
+
+
+async def _status_of_post(url: str, body: object) -> int:
+    async with httpx.AsyncClient(timeout=None) as http, http.stream("POST", url, json=body) as reply:
+        return reply.status_code
 
 
 def _plain(message: str) -> str:

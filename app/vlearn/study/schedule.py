@@ -16,8 +16,12 @@ def _weekdays(field: str) -> str:
     for part in numbered.replace("*", "0-6").split(","):
         span, _, step = part.partition("/")
         first, _, last = span.partition("-")
-        end = (int(last) or 7) if last else int(first)
-        days += [_DAYS[day] for day in range(int(first), end + 1, int(step or 1))]
+        start, end = int(first), int(last or (6 if step else first))
+        # Sunday is 0 or 7, so that "fri-sun" is a range.
+        listed = range(start, (7 if end == 0 < start else end) + 1, int(step or 1))
+        if not listed:
+            raise ValueError("the range runs backwards")
+        days += [_DAYS[day] for day in listed]
     return ",".join(days)
 
 
@@ -37,6 +41,13 @@ def cron_trigger(schedule: str, zone: ZoneInfo) -> CronTrigger:
     if day != "*" and weekday != "*":
         raise ValueError("names both a day of the month and a weekday; keep one of them")
     return trigger
+
+
+def ever_fires(schedule: str) -> bool:
+    """False for a date that no year has, such as 30 February."""
+    trigger = cron_trigger(schedule, utc := ZoneInfo("UTC"))
+    trigger.end_date = datetime(2025, 1, 1, tzinfo=utc)
+    return trigger.get_next_fire_time(None, datetime(2024, 1, 1, tzinfo=utc)) is not None
 
 
 def next_due(schedule: str, timezone: str, after: float) -> float | None:
