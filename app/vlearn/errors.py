@@ -15,6 +15,8 @@ Code = Literal[
     "key_reused",
     "key_expired",
     "time_taken",
+    "scheduled",
+    "fell_back",
     "patient_withdrawn",
     "patient_complete",
     "study_exists",

@@ -27,7 +27,7 @@ STATED = {
     "admin": """
         POST /v1/studies, POST S/revisions, GET S/revisions, GET S/events, POST S/pause,
         POST S/resume, POST S/fits, GET S/fits, GET S/fits/{id},
-        POST S/policies/{version}/activate,
+        POST S/policies/{version}/activate, POST S/complete,
         POST S/imports, GET S/export.csv, GET S/dictionary.csv,
         DELETE P, POST P/exclude, POST P/include""",
 }

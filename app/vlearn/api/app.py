@@ -5,7 +5,7 @@ from http import HTTPStatus
 from importlib.metadata import version
 from typing import Any
 
-from anyio import CapacityLimiter
+from anyio import CapacityLimiter, Lock
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
@@ -56,6 +56,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.callers = {}
+    app.state.probing = Lock()
     app.state.urgent = CapacityLimiter(4)
     app.state.decisions = Batcher(partial(decide, service))
     app.state.outcomes = Batcher(partial(record, service))

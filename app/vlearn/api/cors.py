@@ -35,7 +35,9 @@ def with_cors(app: ASGIApp, origins: list[str]) -> ASGIApp:
     )
 
     async def choose(scope: Scope, receive: Receive, send: Send) -> None:
-        is_route = scope.get("path", "").startswith(("/v1/", "/openapi.json", "/healthz", "/readyz"))
+        is_route = scope.get("path", "").startswith(
+            ("/v1/", "/openapi.json", "/healthz", "/readyz")
+        )
         await (opened if is_route else app)(scope, receive, send)
 
     return choose if origins else app

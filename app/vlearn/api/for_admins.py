@@ -83,6 +83,12 @@ def resume_study(service: TheService, caller: TheAuthor, study: Name) -> StudySt
     return studies.set_paused(service, caller, study, False)
 
 
+@router.post(STUDY + "/complete")
+def complete_study(service: TheService, caller: TheAuthor, study: Name) -> StudyStatus:
+    """End the trial for good, lock its data, and give the digest of its record."""
+    return studies.complete(service, caller, study)
+
+
 @router.post(STUDY + "/fits", status_code=202)
 def request_fit(service: TheService, caller: TheAuthor, study: Name) -> Fit:
     """Queue a fit, or return the one that is queued already."""

@@ -1,8 +1,9 @@
 """The routes that need no token. They hold no patient data."""
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Request
 
-from vlearn.api.parameters import TheService
+from vlearn.api.guard import urgently
+from vlearn.service import readiness
 
 router = APIRouter(tags=["anyone"])
 
@@ -14,7 +15,8 @@ async def is_alive() -> dict[str, str]:
 
 
 @router.get("/readyz")
-def is_ready(service: TheService) -> dict[str, str]:
-    """The database answers too."""
-    with service.database.read():
-        return {"status": "ok"}
+async def is_ready(request: Request) -> dict[str, str]:
+    """A decision could be stored: the database answers, and takes a write."""
+    async with request.app.state.probing:
+        await urgently(request, readiness.check)
+    return {"status": "ok"}

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 commands = typer.Typer()
-study_commands = typer.Typer(help="Create, list and amend studies.", no_args_is_help=True)
+study_commands = typer.Typer(help="Create, list, amend and complete studies.", no_args_is_help=True)
 token_commands = typer.Typer(help="Create, list and revoke tokens.", no_args_is_help=True)
 commands.add_typer(study_commands, name="studies")
 commands.add_typer(token_commands, name="tokens")
@@ -61,6 +61,16 @@ def amend_study(file: Path, reason: Reason = None) -> None:
     typer.echo(f"{status.name} is at revision {status.revision}.")
 
 
+@study_commands.command("complete")
+def complete_study(study: str, reason: Reason = None) -> None:
+    """End a trial for good, lock its data, and print the digest of its record."""
+    from vlearn.service import access, studies
+
+    with open_service() as service:
+        status = studies.complete(service, access.COMMAND_LINE.because(reason), study)
+    typer.echo(f"{study} is complete. Keep its digest outside the database: {status.digest}")
+
+
 @study_commands.command("list")
 def list_studies() -> None:
     """Show each study, and the policy version that serves."""
@@ -69,7 +79,8 @@ def list_studies() -> None:
     with open_service() as service:
         for one in _every(lambda window: studies.listing(service, access.COMMAND_LINE, window)):
             policy = f"policy version {one.version}" if one.version else "starting probabilities"
-            typer.echo(f"{one.name}\trevision {one.revision}\t{policy}" + "\tpaused" * one.paused)
+            state = "\tcomplete" if one.completed_at else "\tpaused" * one.paused
+            typer.echo(f"{one.name}\trevision {one.revision}\t{policy}{state}")
 
 
 @token_commands.command("create")

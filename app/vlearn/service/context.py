@@ -11,7 +11,7 @@ from pydantic import BeforeValidator
 from sqlalchemy import Connection
 
 from vlearn.analysis.policy import Policy
-from vlearn.errors import NotFound
+from vlearn.errors import Conflict, NotFound
 from vlearn.messages import Reply
 from vlearn.storage import patients, policies, studies
 from vlearn.storage.database import Database, lock
@@ -51,6 +51,7 @@ class Trial:
     stamp: str
     paused: bool
     held: bool
+    complete: bool
 
     def patient(self, connection: Connection, name: str) -> Record:
         found = patients.find(connection, self.id, [name], self.version)
@@ -72,6 +73,7 @@ class Service:
     ) -> None:
         self.database = database if isinstance(database, Database) else Database(database)
         self.admin_token = admin_token or os.environ.get("VLEARN_ADMIN_TOKEN") or None
+        self.ready_until = 0.0
         self._trials: dict[str, Trial] = {}
         try:
             migrate(self.database)
@@ -100,6 +102,7 @@ class Service:
                 stamp=row.stamp,
                 paused=row.paused,
                 held=row.held,
+                complete=row.completed_at is not None,
             )
         return trial
 
@@ -110,9 +113,18 @@ class Service:
 
     @contextmanager
     def writing(
-        self, study: str, only: Sequence[str] | None = None, *, slow: bool = False
+        self,
+        study: str,
+        only: Sequence[str] | None = None,
+        *,
+        slow: bool = False,
+        even_if_complete: bool = False,
     ) -> Iterator[tuple[Connection, Trial]]:
         """A transaction that has the whole study to itself, or `only` some patients."""
         with self.database.write(slow=slow) as connection:
             lock(connection, study, only)
-            yield connection, self.trial(connection, study)
+            trial = self.trial(connection, study)
+            if trial.complete and not even_if_complete:
+                message = "the study is complete, and its data is locked; send nothing more"
+                raise Conflict(message, "study", "study_complete")
+            yield connection, trial

@@ -50,7 +50,7 @@ def queue_due(service: Service) -> None:
 def due(connection: Connection, trial: Trial) -> Literal["schedule", "data"] | None:
     """Why a fit should be queued now, if it should."""
     study = trial.study
-    if not study.learning.automatic or fits.unfinished(connection, trial.id):
+    if trial.complete or not study.learning.automatic or fits.unfinished(connection, trial.id):
         return None
     if study.learning.schedule:
         row = studies.find(connection, study.name)

@@ -7,12 +7,12 @@ from vlearn.errors import Conflict, InvalidInput, NotFound
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
-from vlearn.storage import studies
+from vlearn.storage import fits, studies
 from vlearn.storage.database import lock
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.values import SECOND, now
 from vlearn.study import Study
-from vlearn.study.schedule import next_due
+from vlearn.study.schedule import ever_fires, next_due
 
 
 class StudyStatus(Reply):
@@ -26,6 +26,9 @@ class StudyStatus(Reply):
     next_due: Time | None
     """The next fit under a cron schedule."""
     created_at: Time
+    completed_at: Time | None
+    digest: str | None
+    """Of the record as it was completed. Keep a copy elsewhere: the audit checks it."""
     definition: dict[str, Any]
 
 
@@ -89,6 +92,18 @@ def set_paused(service: Service, caller: Caller, name: str, paused: bool) -> Stu
     return status(service, name)
 
 
+def complete(service: Service, caller: Caller, name: str) -> StudyStatus:
+    """End the trial for good: no more decisions, outcomes, imports, amendments or fits."""
+    with service.writing(name, slow=True, even_if_complete=True) as (connection, trial):
+        if not trial.complete:
+            ended = {"status": "skipped", "reason": "the study is complete", "finished_at": now()}
+            for fit in fits.unfinished(connection, trial.id):
+                fits.advance(connection, fit, **ended)
+            studies.restamp(connection, trial.id, completed_at=now(), next_due=None)
+            studies.add_event(connection, trial.id, caller.actor, "study completed")
+    return status(service, name)
+
+
 def status(service: Service, name: str) -> StudyStatus:
     with service.reading(name) as (connection, trial):
         return _status(trial, studies.find(connection, name))
@@ -142,6 +157,9 @@ def _status(trial: Trial, row: Record | None) -> StudyStatus:
 
 
 def _check_servable(study: Study) -> None:
+    if study.learning.schedule and not ever_fires(study.learning.schedule):
+        cause = "names a date that no year has, so no fit would ever run"
+        raise InvalidInput(f"learning.schedule: {cause}; correct it", "learning.schedule")
     if study.randomization.floor == 0:
         cause = "0 is for offline fits only, since a trial must go on trying every action"
         raise InvalidInput(f"randomization.floor: {cause}; use 0.05", "randomization.floor")

@@ -47,7 +47,7 @@ def send_new(service: Service, url: str) -> None:
         if failure := _post(url, study, new):
             logger.warning("the webhook failed", extra={"study": study, "cause": failure})
             continue
-        with service.writing(study, []) as (connection, trial):
+        with service.writing(study, [], even_if_complete=True) as (connection, trial):
             alerts.change(connection, trial.id, [row.key for row, _ in new], sent_at=now())
 
 
@@ -66,7 +66,7 @@ def _claim(service: Service, study: str, found: list[Alert]) -> list[tuple[Recor
     """Note the alerts that stand, and take those that nobody has sent or is sending."""
     standing = {f"{alert.kind}:{alert.subject or ''}": alert for alert in found}
     # No patient has the empty name: its lock keeps other senders out, and lets decisions go on.
-    with service.writing(study, [""]) as (connection, trial):
+    with service.writing(study, [""], even_if_complete=True) as (connection, trial):
         moment, known = now(), alerts.known(connection, trial.id)
         over = {key for key, row in known.items() if _is_over(row, standing.get(key), moment)}
         alerts.forget(connection, trial.id, over)
@@ -107,7 +107,10 @@ def _post(url: str, study: str, new: list[tuple[Record, Alert]]) -> str | None:
 
 
 async def _status_of_post(url: str, body: object) -> int:
-    async with httpx.AsyncClient(timeout=None) as http, http.stream("POST", url, json=body) as reply:
+    async with (
+        httpx.AsyncClient(timeout=None) as http,
+        http.stream("POST", url, json=body) as reply,
+    ):
         return reply.status_code
 
 

@@ -47,6 +47,7 @@ class Database:
         self._flushing = threading.Lock()
         self._unflushed = self._closed = False
         self._silent_until = 0.0
+        self.failed = False  # since readiness was last shown
 
     def read(self, *, urgent: bool = False) -> AbstractContextManager[Connection]:
         """A transaction that sees one snapshot and blocks nobody.
@@ -155,6 +156,7 @@ class Database:
             standby = isinstance(error.orig, ReadOnlySqlTransaction)
             if not (passing or standby or error.connection_invalidated):
                 raise
+            self.failed = True
             raise _unavailable(str(error.orig).partition("\n")[0]) from error
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from sqlalchemy import Connection, bindparam, func, select
 
+from vlearn.storage.database import upsert
 from vlearn.storage.paging import Record
-from vlearn.storage.schema import decisions, fits, outcomes, patients, refusals
+from vlearn.storage.schema import decisions, fits, outcomes, patients, probes, refusals
 
 SAMPLE_ROWS = 10_000
 SAMPLE_PATIENTS = 300
@@ -79,3 +80,8 @@ def received_at(connection: Connection, study_id: int, back: int) -> int | None:
     latest_first = query.order_by(decisions.c.id.desc())
     at: int | None = connection.scalar(latest_first.offset(min(back, SAMPLE_ROWS)).limit(1))
     return at
+
+
+def write_probe(connection: Connection, filler: bytes) -> None:
+    first = upsert(connection, probes).values(id=1, filler=filler)
+    connection.execute(first.on_conflict_do_update(index_elements=["id"], set_={"filler": filler}))

@@ -14,7 +14,7 @@ def export_csv(
     service: Service, caller: Caller, study: str, form: Form = "full"
 ) -> Generator[bytes, None, None]:
     """One snapshot of the study, a few patients at a time. An unknown study is refused at once."""
-    with service.writing(study, []) as (connection, trial):
+    with service.writing(study, [], even_if_complete=True) as (connection, trial):
         studies.add_event(connection, trial.id, caller.actor, "data exported", form=form)
     return _stream(service, study, form)
 
