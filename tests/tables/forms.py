@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import re
+import zipfile
 
 import pandas as pd
 import polars as pl
@@ -52,6 +53,33 @@ def workbook(rows, top=0, left=0, before=()):
         for number, row in enumerate([list(rows[0]), *(row.values() for row in rows)], top):
             sheet.write_row(number, left, row)
     return file.getvalue()
+
+
+def zipped(parts):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as book:
+        for name, content in parts.items():
+            book.writestr(name, content)
+    return file.getvalue()
+
+
+def ods(rows, filler):
+    """After the rows comes a `filler` cell, repeated over a million rows and a thousand columns."""
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    lines = [rows[0], *(row.values() for row in rows)]
+    body = "".join(
+        f"<table:table-row>{''.join(map(cell.format, one))}</table:table-row>" for one in lines
+    )
+    body += '<table:table-row table:number-rows-repeated="1000000">'
+    body += filler.format('table:number-columns-repeated="1000"') + "</table:table-row>"
+    sheet = f'<table:table table:name="data">{body}</table:table>'
+    return zipped(
+        {
+            "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+            "META-INF/manifest.xml": "<manifest:manifest/>",
+            "content.xml": f"<office:document-content>{sheet}</office:document-content>",
+        }
+    )
 
 
 def parquet(rows):

@@ -80,6 +80,7 @@ def test_unknown_probabilities_must_be_declared(read):
         ({}, {"probability": 0.6}, "cannot be the probability of whichever action"),
         ({"available": "FALSE"}, {}, "row 2.*unavailable but got 'walk'"),
         ({"available": ""}, {}, "row 2.*the availability is missing"),
+        ({}, {"treatment_probability": "0.5"}, "remove the quotes around 0.5"),
         ({}, {"glucos": "bg"}, "did you mean 'glucose'"),
     ],
 )

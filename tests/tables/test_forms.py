@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+import zipfile
 from datetime import datetime
 
 import numpy as np
@@ -14,12 +16,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vlearn
-from tests.tables.forms import FORMS, commas, parquet, typed, workbook
+from tests.tables.forms import FORMS, commas, ods, parquet, typed, workbook, zipped
 from tests.tables.samples import PATIENTS, STUDY, contents, edited, to_csv, trial, with_cell
 from vlearn import limits
 from vlearn.errors import InvalidInput, TooLarge
 from vlearn.tables import read_log
-from vlearn.tables.formats import slices
+from vlearn.tables.formats import delimited, regular, slices
 
 # A workbook keeps 16 digits.
 ROWS = with_cell(edited(trial(), utility=lambda cell: f"{float(cell):.12f}"), 5, utility="NA")
@@ -149,14 +151,46 @@ def test_a_workbook_in_slices_gives_the_same_log_and_row_numbers(read, monkeypat
         read(workbook(with_cell(rows, 45, steps="many"), 3, 2, other))
 
 
-def test_a_stray_cell_far_out_is_refused_before_it_exhausts_memory(read):
+@pytest.mark.parametrize("stated", [rb"\g<0>", b"", b'<dimension ref="A1:B2"/>'])
+def test_a_stray_cell_far_out_is_refused_before_it_exhausts_memory(read, stated):
     file = io.BytesIO()
     with xlsxwriter.Workbook(file, {"constant_memory": True}) as book:
         sheet = book.add_worksheet()
         sheet.write_row(0, 0, ROWS[0])
         sheet.write("DA500000", "x")
+    with zipfile.ZipFile(file) as book:
+        parts = {
+            name: re.sub(b"<dimension[^>]*>", stated, book.read(name)) for name in book.namelist()
+        }
     with pytest.raises(TooLarge, match="column DA and row 500000"):
-        read(file.getvalue())
+        read(zipped(parts))
+
+
+def test_an_ods_file_may_repeat_empty_cells_but_not_values_without_end(read):
+    assert contents(read(ods(ROWS, "<table:table-cell {}/>"))) == contents(read(ROWS))
+    with pytest.raises(TooLarge, match="column 1000 and row 1000049"):
+        read(ods(ROWS, '<table:table-cell {} office:value-type="float" office:value="1"/>'))
+
+
+def test_the_quick_reader_of_csv_agrees_with_the_careful_one(save, monkeypatch):
+    monkeypatch.setattr(regular, "SAMPLE_ROWS", 1)
+    monkeypatch.setattr(regular, "CHUNK_LETTERS", 12)
+    cell = st.sampled_from(["", "1", " x", "é", '"a,b"', '"a""b"', '""', "a", '"\n"', 'x"y', "#"])
+    line = st.lists(cell, min_size=3, max_size=3) | st.lists(cell, max_size=4)
+    regulars = []
+
+    def cells(table):
+        return [[(one or "").strip() for one in table.load(n)] for n in range(3)], list(table.rows)
+
+    @given(st.lists(line.map(",".join), max_size=5), st.sampled_from(["\n", "\r\n"]))
+    def check(lines, end):
+        path = save(end.join(["a,b,c", "1,2,3", *lines]))
+        if quick := regular.read_regular(path, "utf-8", ",", 0, ()):
+            regulars.append(lines)
+            assert cells(quick) == cells(delimited._read_with_care(path, "utf-8", ",", 0, ()))
+
+    check()
+    assert sum(map(len, regulars)) > 20
 
 
 def test_two_sheets_of_data_are_refused_until_one_is_chosen(read):
@@ -190,9 +224,7 @@ def test_two_sheets_of_data_are_refused_until_one_is_chosen(read):
         (parquet(ROWS)[:-20], "damaged or cut short"),
         (workbook(ROWS)[:-200], "not a workbook"),
         (b"\x1f\x8b\x08 damaged", "compressed file is damaged"),
-        (b"$FL2@(#) IBM SPSS", "an SPSS file; save it as CSV"),
         ("<table><tr><td>patient", "is HTML or XML"),
-        (b"<stata_dta><header>", "a Stata file"),
         (bytes(range(256)), "save it as CSV"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 60 else "",

@@ -13,18 +13,28 @@ from vlearn.errors import InvalidInput
 commands = typer.Typer()
 
 Header = Annotated[str | None, typer.Option(metavar="HEADER", help="Left out, it is guessed.")]
+DataFile = Annotated[
+    Path, typer.Argument(help="CSV, xlsx, Parquet, JSON Lines, or a file of R, SPSS, Stata or SAS.")
+]
 Out = Annotated[Path | None, typer.Option(help="The file to write; default: print.")]
 
 
 @commands.command()
 def init(
-    data: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, Parquet or JSON Lines.")],
+    data: DataFile,
     out: Out = None,
     patient: Header = None,
     time: Header = None,
     action: Header = None,
     outcome: Header = None,
-    sheet: Annotated[str | None, typer.Option(help="Of a workbook.")] = None,
+    probability: Header = None,
+    available: Header = None,
+    do_nothing: Annotated[
+        str | None, typer.Option(metavar="VALUE", help="The action that means doing nothing.")
+    ] = None,
+    sheet: Annotated[
+        str | None, typer.Option(help="Of a workbook; or a data frame of R's.")
+    ] = None,
     encoding: Annotated[str | None, typer.Option(help="Of a text file.")] = None,
 ) -> None:
     """Draft a commented study file from a data file."""
@@ -43,13 +53,20 @@ def init(
     except ValidationError as error:
         raise explain(error.errors()) from None
     roles = {"patient": patient, "time": time, "action": action, "outcome": outcome}
-    draft = draft_study(data, {role: one for role, one in roles.items() if one}, settings).encode()
-    deliver([draft], out)
+    roles |= {"probability": probability, "available": available}
+    draft = draft_study(
+        data, {role: one for role, one in roles.items() if one}, settings, do_nothing
+    )
+    deliver([draft.text.encode()], out)
+    for question in draft.questions:
+        typer.echo(f"CHECK: {question}", err=True)
     try:
-        log = read_log(Study.parse(draft), data)
+        log = read_log(Study.parse(draft.text.encode()), data)
     except InvalidInput as error:
         typer.echo(f"The draft needs an edit before a fit: {error}", err=True)
         return
+    for note in log.notes:
+        typer.echo(f"note: {note}", err=True)
     command = shlex.join(["vlearn", "fit", str(out or "STUDY.toml"), str(data)])
     found = f"The draft reads {len(log):,} decisions of {len(log.patients):,} patients."
     typer.echo(f"{found} Go over its CHECK lines, then run: {command}", err=True)

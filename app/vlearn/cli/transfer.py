@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from vlearn.cli.admin import open_service
-from vlearn.cli.files import deliver
+from vlearn.cli.files import DataFile, deliver
 
 commands = typer.Typer()
 
@@ -23,7 +23,7 @@ class Form(StrEnum):
 @commands.command("import")
 def import_file(
     study: StudyName,
-    data: Annotated[Path, typer.Argument(help="CSV, TSV, xlsx, Parquet or JSON Lines.")],
+    data: DataFile,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Count, but store nothing.")] = False,
 ) -> None:
     """Add a file's decisions to a study: all or nothing, and never twice."""

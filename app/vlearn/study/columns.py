@@ -130,11 +130,17 @@ class Columns(Section):
         return given
 
 
-def check_timezone(timezone: str) -> str:
+def is_timezone(name: str) -> bool:
     try:
-        ZoneInfo(timezone)
+        ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(f'unknown zone {timezone!r}; use one like "Europe/Paris"') from None
+        return False
+    return True
+
+
+def check_timezone(timezone: str) -> str:
+    if not is_timezone(timezone):
+        raise ValueError(f'unknown zone {timezone!r}; use one like "Europe/Paris"')
     return timezone
 
 

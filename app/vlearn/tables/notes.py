@@ -10,7 +10,7 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.behaviour import calibration
 from vlearn.study import Log, Source, Study
 from vlearn.tables.cells import MISSING, Cells, spelling
-from vlearn.tables.drafting.roles import ROLES, words
+from vlearn.tables.drafting.headers import rank, words
 from vlearn.tables.rows import Arrays
 from vlearn.tables.table import quoted
 
@@ -52,7 +52,7 @@ def notes_on(
 def _of_headers(cells: Cells) -> Iterator[str]:
     if not (cells.columns.available or cells.table.has("available")):
         for header in cells.table.headers:
-            if re.fullmatch(ROLES["available"][0], words(header)):
+            if rank("available", words(header)) == 0:
                 cure = "name it as available under [columns]"
                 yield f"Every row counts as available. If {quoted(header)} says otherwise, {cure}."
 

@@ -3,16 +3,18 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
 import polars as pl
 
 from vlearn import limits
 from vlearn.arrays import Bools, Ints
 from vlearn.errors import InvalidInput, TooLarge
+from vlearn.study.base import suggest
 
+SAMPLE_ROWS = 1000
 NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 
 
@@ -25,6 +27,7 @@ class Table:
     load: Callable[[int], pl.Series]  # the column at a position: numbers or text
     separator: str | None = None
     sample: Sequence[Sequence[str]] = ()  # the first rows, if they were text
+    labels: dict[int, dict[str, str]] = field(default_factory=dict)  # by position, then by code
     notes: list[str] = field(default_factory=list)
     left_out: dict[str, int] = field(default_factory=dict)
 
@@ -49,7 +52,17 @@ class Table:
             raise self.lacks(header, setting)
         return self.load(position).alias(header)
 
+    def labels_of(self, cells: pl.Series) -> dict[str, str]:
+        """The value labels of the column that these cells came from."""
+        position = self.find(cells.name) if self.labels else None
+        return {} if position is None else self.labels.get(position, {})
+
     def lacks(self, header: str, setting: str) -> InvalidInput:
+        if NUMBER.fullmatch(header):
+            cure = f"for the number, remove the quotes around {header.strip()}"
+            return InvalidInput(
+                f"columns.{setting}: there is no column {header!r}; {cure}", f"columns.{setting}"
+            )
         names = {plain(one): one for one in self.headers if one.strip()}
         nearest = difflib.get_close_matches(plain(header), names, n=1, cutoff=0.7)
         example = f'{setting} = "{quoted(names[nearest[0]])[1:-1] if nearest else "HEADER"}"'
@@ -118,35 +131,43 @@ def check_size(rows: int, columns: int) -> None:
         raise TooLarge(f"there are more than {limits.FILE_COLUMNS:,} columns; {cure}")
 
 
-class Packed:
-    """Columns of text, gathered a batch of rows at a time and kept at a byte for each letter."""
+def choose_table(
+    heads: Mapping[str, Sequence[Sequence[str]]],
+    name: str | None,
+    wanted: Collection[str],
+    kind: str,
+) -> str:
+    """Of a file's several tables, the one that is named, or else that has the study's columns.
 
-    def __init__(self) -> None:
-        self._batches: list[tuple[int, dict[int, bytes]]] = []
-        self._numbers: list[Ints] = [np.zeros(0, dtype=np.int64)]
-        self._count = 0
+    `heads` are their first rows. Without a study, it is the one with the most columns.
+    """
+    if name is not None and name not in heads:
+        raise InvalidInput(f"there is no {kind} {name!r}; {suggest(name, heads)}", "columns.sheet")
+    scores = {one: find_header(head, wanted)[0 if wanted else 1] for one, head in heads.items()}
+    best = [name] if name else [one for one in scores if scores[one] == max(scores.values())]
+    if len(best) > 1 and scores[best[0]]:
+        names = " and ".join(map(quoted, best[:2]))
+        cure = "join them, or choose one with sheet under [columns]"
+        raise InvalidInput(f"the {kind}s {names} both hold such data; {cure}", "columns.sheet")
+    return best[0]
 
-    def add(self, numbers: Sequence[int], columns: Iterable[tuple[int, Sequence[str]]]) -> None:
-        if not numbers:
-            return
-        batch = {}
-        for position, cells in columns:
-            batch[position] = joined = "\0".join(cells).encode(errors="replace")
-            if joined.count(0) >= len(cells):
-                row = next(n for n, cell in zip(numbers, cells, strict=True) if "\0" in cell)
-                raise InvalidInput(f"row {row} has a NUL character; export the file again")
-        self._batches.append((len(numbers), batch))
-        self._numbers.append(np.array(numbers))
-        self._count += len(numbers)
-        check_size(self._count, len(batch))
 
-    @property
-    def rows(self) -> Ints:
-        return np.concatenate(self._numbers)
+def as_text(cells: pl.Series) -> pl.Series:
+    text = cells.cast(pl.String)
+    return text.str.strip_suffix(".0") if cells.dtype.is_float() else text
 
-    def load(self, position: int) -> pl.Series:
-        parts = [
-            pl.Series(batch.get(position, bytes(size - 1)).decode().split("\0"))
-            for size, batch in self._batches
-        ]
-        return pl.concat([pl.Series(dtype=pl.String), *parts])
+
+def clock_time(seconds: pl.Series) -> pl.Series:
+    """Seconds since midnight as a time of day. One past the day's end stays a number."""
+    nanos = (seconds.cast(pl.Float64) * 1e3).round().cast(pl.Int64, strict=False) * 1_000_000
+    spelt = nanos.cast(pl.Time, strict=False).dt.to_string("%H:%M:%S%.f")
+    return spelt.fill_null(as_text(seconds))
+
+
+def spell_labels(labels: Mapping[Any, Any]) -> dict[str, str]:
+    """Value labels under their codes as `as_text` spells them."""
+    return {
+        (code.strip() if isinstance(code, str) else repr(float(code)).removesuffix(".0")): text
+        for code, label in labels.items()
+        if (text := " ".join(str(label).split()))
+    }

@@ -4,17 +4,19 @@ import codecs
 import csv
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from vlearn import limits
 from vlearn.errors import InvalidInput
-from vlearn.tables.table import Packed, Table, find_header, plain, positions
+from vlearn.tables.formats.packed import Packed
+from vlearn.tables.formats.regular import read_regular
+from vlearn.tables.table import SAMPLE_ROWS, Table, find_header, plain, positions
 
-BATCH_CELLS = 100_000
+BATCH_CELLS = 200_000
 SEPARATORS = ",;\t| "
 # The standard quoting; that of R's write.table; and stray quotes, if no cell spans lines.
 QUOTING: tuple[dict[str, Any], ...] = (
@@ -47,7 +49,7 @@ def find_encoding(path: Path, declared: str | None) -> tuple[str, list[str]]:
     return "cp1252", [f"{note} (see columns.encoding)."]
 
 
-def read_lines(path: Path, encoding: str) -> Iterator[str]:
+def read_lines(path: Path, encoding: str) -> Generator[str]:
     """The lines, whatever ends them, without byte-order marks and end-of-file marks."""
     try:
         with path.open(encoding=encoding, newline="") as file:
@@ -67,11 +69,22 @@ def read_delimited(path: Path, encoding: str, wanted: Collection[str]) -> Table:
     if any("\0" in line for line in head[:2]):
         raise _undecodable("the file is not a table that can be read")
     separator, top = _find_layout(head, wanted)
+    table = read_regular(path, encoding, separator, top, wanted)
+    table = table or _read_with_care(path, encoding, separator, top, wanted)
+    if top:
+        table.notes.append(f"The header is in row {top + 1}; what stands above it was passed over.")
+    return table
+
+
+def _read_with_care(
+    path: Path, encoding: str, separator: str, top: int, wanted: Collection[str]
+) -> Table:
     failures = []
     for quoting in QUOTING:
-        lines = islice(read_lines(path, encoding), top, None)
         try:
-            return _gather(_split(lines, separator, top + 1, quoting), separator, wanted)
+            with closing(read_lines(path, encoding)) as lines:
+                rows = _split(islice(lines, top, None), separator, top + 1, quoting)
+                return _gather(rows, separator, wanted)
         except csv.Error as error:
             failures.append(error)
         except InvalidInput:
@@ -125,8 +138,8 @@ def _split(
 def _gather(
     rows: Iterator[tuple[int, list[str]]], separator: str, wanted: Collection[str]
 ) -> Table:
-    top, headers = next(rows, (1, []))
-    batch = list(islice(rows, 1000))
+    _, headers = next(rows, (1, []))
+    batch = list(islice(rows, SAMPLE_ROWS))
     sample = [row for _, row in batch if any(row)]
     if _has_row_names(headers, sample):
         headers = ["", *headers]
@@ -134,8 +147,6 @@ def _gather(
     if not kept:
         return Table(headers, packed.rows, packed.load)
     table = Table(headers, packed.rows, packed.load, separator, sample)
-    if top > 1:
-        table.notes.append(f"The header is in row {top}; what stands above it was passed over.")
     width, start = len(headers), headers[0]
     while batch:
         batch = [
@@ -145,7 +156,7 @@ def _gather(
             or _is_data(table, number, row)
         ]
         columns = ((n, [row[n] for _, row in batch]) for n in kept)
-        packed.add([number for number, _ in batch], columns)
+        packed.add_text([number for number, _ in batch], columns)
         batch = list(islice(rows, 1 + BATCH_CELLS // width))
     table.rows = packed.rows
     return table

@@ -6,7 +6,8 @@ from itertools import chain, islice
 from typing import Any
 
 from vlearn.errors import InvalidInput
-from vlearn.tables.table import Packed, Table, check_size, plain
+from vlearn.tables.formats.packed import Packed
+from vlearn.tables.table import Table, check_size, plain
 
 BATCH_ROWS = 5000
 
@@ -24,7 +25,7 @@ def read_documents(lines: Iterator[str], wanted: Collection[str]) -> Table:
                     kept[name] = headers[name]
         check_size(0, len(headers))
         columns = ((n, [row.get(name, "") for _, row in batch]) for name, n in kept.items())
-        packed.add([number for number, _ in batch], columns)
+        packed.add_text([number for number, _ in batch], columns)
     return Table(list(headers), packed.rows, packed.load)
 
 

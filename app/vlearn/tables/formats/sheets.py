@@ -14,9 +14,9 @@ from fastexcel import ExcelReader, FastExcelError, InvalidParametersError, read_
 from vlearn import limits
 from vlearn.arrays import Ints
 from vlearn.errors import InvalidInput
-from vlearn.study.base import suggest
+from vlearn.tables.formats.packed import Packed
 from vlearn.tables.formats.slices import DAMAGED, slice_workbook
-from vlearn.tables.table import Table, check_size, find_header, positions, quoted
+from vlearn.tables.table import Table, as_text, choose_table, find_header, positions, quoted
 
 Grid = dict[int, pl.Series]
 """Cells by the number of their column in the sheet."""
@@ -28,17 +28,16 @@ def read_workbook(path: Path, sheet: str | None, wanted: Collection[str]) -> Tab
             # Given bytes, the reader goes by the content and not by the file's name.
             books = map(read_excel, slices)
             first = next(books)
-            if sheet is not None and sheet not in first.sheet_names:
-                cure = suggest(sheet, first.sheet_names)
-                raise InvalidInput(f"there is no sheet {sheet!r}; {cure}", "columns.sheet")
-            heads = {name: _head(first, name) for name in ([sheet] if sheet else first.sheet_names)}
-            found = {name: find_header(head, wanted) for name, head in heads.items()}
-            name = _choose(found, bool(wanted))
-            table = _read_sheet(chain([first], books), name, heads[name], found[name][2], wanted)
+            names = first.sheet_names
+            if not names:
+                raise InvalidInput("the workbook has no sheets; save it again")
+            heads = {name: _head(first, name) if sheet in (None, name) else [] for name in names}
+            name = choose_table(heads, sheet, wanted, "sheet")
+            table = _read_sheet(chain([first], books), name, heads[name], wanted)
     except (FastExcelError, *DAMAGED):
         cure = "unpack it or remove its password, or save it as xlsx or CSV"
         raise InvalidInput(f"the file is not a workbook that can be read; {cure}") from None
-    if len(heads) > 1:
+    if len(heads) > 1 and sheet is None:
         table.notes.append(f"The sheet {quoted(name)} was read (see columns.sheet).")
     return table
 
@@ -56,42 +55,17 @@ def _head(book: ExcelReader, name: str) -> list[list[str]]:
     return [margin + [cell or "" for cell in row] for row in zip(*grid.values(), strict=True)]
 
 
-def _choose(found: dict[str, tuple[int, int, int]], by_names: bool) -> str:
-    """The one sheet that has the study's columns, or without a study the most columns."""
-    scores = {name: score[0 if by_names else 1] for name, score in found.items()}
-    best = [name for name, score in scores.items() if score == max(scores.values())]
-    if not best:
-        raise InvalidInput("the workbook has no sheets; save it again")
-    if len(best) > 1 and scores[best[0]]:
-        sheets = " and ".join(map(quoted, best[:2]))
-        cure = "join them, or choose one with sheet under [columns]"
-        raise InvalidInput(f"the sheets {sheets} both hold such data; {cure}", "columns.sheet")
-    return best[0]
-
-
 def _read_sheet(
-    books: Iterable[ExcelReader],
-    name: str,
-    head: list[list[str]],
-    top: int,
-    wanted: Collection[str],
+    books: Iterable[ExcelReader], name: str, head: list[list[str]], wanted: Collection[str]
 ) -> Table:
-    headers = head[top] if head else []
+    top = find_header(head, wanted)[2]
+    headers, packed = head[top] if head else [], Packed()
     kept = positions(headers, wanted)
-    found = (_read_slice(book, name, None if n else top + 1, kept) for n, book in enumerate(books))
-    parts = list(filter(None, found)) if kept else []
-    rows = np.concatenate([np.zeros(0, dtype=np.int64), *(numbers for numbers, _ in parts)])
-    check_size(len(rows), len(headers))
-
-    def load(position: int) -> pl.Series:
-        pieces = [grid.get(position, pl.Series([None] * len(rows))) for rows, grid in parts]
-        numeric = all(piece.dtype != pl.String for piece in pieces)
-        return pl.concat(
-            [piece.cast(pl.Float64) if numeric else _as_text(piece) for piece in pieces]
-        )
-
+    for number, book in enumerate(books if kept else ()):
+        if found := _read_slice(book, name, None if number else top + 1, kept):
+            packed.add(found[0], found[1].items())
     # A number's cell shows a point whatever the locale, so a comma in text can only raise a doubt.
-    table = Table(headers, rows, load, sample=[*head[top + 1 :], ["0.5"]])
+    table = Table(headers, packed.rows, packed.load, sample=[*head[top + 1 :], ["0.5"]])
     if top:
         table.notes.append(f"The header is in row {top + 1}; what stands above it was passed over.")
     return table
@@ -122,11 +96,6 @@ def _read_slice(
         elif rounded.null_count() < len(text):
             # Among text the reader rounds a number, so its digits are fetched apart.
             exact = floats()[number]
-            text = _as_text(exact).zip_with((rounded != exact).fill_null(False), text)
-        grid[number] = text.gather(rows)
+            text = as_text(exact).zip_with((rounded != exact).fill_null(False), text)
+        grid[number] = text.gather(rows) if text.dtype.is_numeric() else as_text(text.gather(rows))
     return first + rows, grid
-
-
-def _as_text(cells: pl.Series) -> pl.Series:
-    text = cells.cast(pl.String)
-    return text.str.strip_suffix(".0") if cells.dtype.is_float() else text

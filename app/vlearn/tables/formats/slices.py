@@ -5,22 +5,21 @@ import re
 import zipfile
 import zlib
 from collections.abc import Generator, Iterator
-from functools import reduce
 from itertools import zip_longest
 from pathlib import Path
+from xml.parsers.expat import ExpatError
 
+from vlearn import limits
 from vlearn.errors import TooLarge
+from vlearn.tables.formats.extent import check_ods, check_xlsx
 
 SLICE_BYTES = 16 << 20  # of a sheet's XML
-MOST_CELLS = 50_000_000
-DAMAGED = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError)
+DAMAGED = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError, ExpatError)
 
 _START, _END = b"<sheetData>", b"</sheetData></worksheet>"
 _NO_ROWS = b"<worksheet>" + _START + _END
 _MARK = b'<row r="%d"><c r="A%d"><v>%d</v></c></row>'
 _ROW = re.compile(rb'<row r="(\d{1,9})"')
-_CORNER = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,9})"')
-_FILLED = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^<>/]*><(?!/)')
 
 
 def slice_workbook(path: Path) -> Generator[bytes, None, None]:
@@ -32,6 +31,10 @@ def slice_workbook(path: Path) -> Generator[bytes, None, None]:
         yield path.read_bytes()
         return
     with zipfile.ZipFile(path) as book:
+        if max((part.file_size for part in book.infolist()), default=0) > 4 * limits.FILE_BYTES:
+            raise TooLarge("the workbook is too large once unpacked; save the table as CSV")
+        if "content.xml" in book.namelist():
+            check_ods(book)
         names = [name for name in book.namelist() if not name.startswith("xl/media/")]
         sheets = [name for name in names if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
         for parts in zip_longest(
@@ -50,32 +53,16 @@ def _slice_sheet(book: zipfile.ZipFile, name: str) -> Iterator[bytes]:
     with book.open(name) as sheet:
         text = sheet.read(SLICE_BYTES)
         opening = text[: text.find(_START) + len(_START)] if _START in text else b""
-        corner = _CORNER.search(text, 0, 4096)
-        # The stated corner counts cells that have only a format, so it only raises the doubt.
-        vast = corner and _cells(corner[1], corner[2]) > MOST_CELLS
         while True:
             more = sheet.read(SLICE_BYTES)
-            if vast:
-                _check_extent(text)
             if not more:
+                check_xlsx(text)
                 yield text
                 return
             # A sheet whose rows do not state their numbers stays whole.
             cut = text.rfind(b'<row r="', 0, -20)
             if opening and cut > len(opening) and (row := _ROW.match(text, cut)):
+                check_xlsx(text[:cut])
                 yield text[:cut] + _END
                 text = opening + _MARK % ((int(row[1]) - 1,) * 3) + text[cut:]
             text += more
-
-
-def _check_extent(text: bytes) -> None:
-    """The reader takes memory for every cell up to the farthest, and dies if it cannot."""
-    if found := _FILLED.findall(text):
-        widest = max((column for column, _ in found), key=lambda one: (len(one), one))
-        if _cells(widest, row := found[-1][1]) > MOST_CELLS:
-            cause = f"a sheet has values as far as column {widest.decode()} and row {int(row)}"
-            raise TooLarge(f"{cause}; delete any stray cells, or save the table as CSV")
-
-
-def _cells(column: bytes, row: bytes) -> int:
-    return int(row) * reduce(lambda count, letter: 26 * count + letter - ord("A") + 1, column, 0)
