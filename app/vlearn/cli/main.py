@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from vlearn.cli import admin, analyse, demo, files, safekeeping, serve, simulate, transfer
+from vlearn.cli import admin, analyse, demo, effects, files, safekeeping, serve, simulate, transfer
 from vlearn.errors import VlearnError
 
 app = typer.Typer(
@@ -15,7 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (demo, serve, analyse, simulate, files, admin, transfer, safekeeping):
+for module in (demo, serve, analyse, effects, simulate, files, admin, transfer, safekeeping):
     app.add_typer(module.commands)
 
 

@@ -63,7 +63,7 @@ def unroll(study: Study, log: Log) -> Chain:
     unknown = np.isnan(utility)
     needs_next = any(name.startswith("next.") for name in study.utility_expression.names)
     censored = ~continues & ~terminal & ((study.discount > 0) | (unknown & needs_next))
-    term, left_out = _sift(
+    term, left_out = sift(
         log,
         {
             "the patient's arm is not randomized": fixed,
@@ -150,7 +150,7 @@ def evaluate_after(
     return expression(scope), lacking
 
 
-def _sift(log: Log, faults: dict[str, Bools]) -> tuple[Bools, dict[str, int]]:
+def sift(log: Log, faults: dict[str, Bools]) -> tuple[Bools, dict[str, int]]:
     """The rows with no fault, and the others counted under their first."""
     kept, left_out = np.ones(len(log), dtype=bool), dict(log.left_out)
     for reason, faulty in faults.items():

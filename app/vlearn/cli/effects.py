@@ -1,0 +1,145 @@
+"""`vlearn effects` and `vlearn size`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from vlearn.cli.analyse import AsJson, DataFile, StudyFile
+from vlearn.cli.files import deliver
+from vlearn.errors import InvalidInput
+
+commands = typer.Typer()
+
+LISTED = "One number, or with commas: the first and last day's, each day's or each decision's."
+
+
+@commands.command()
+def effects(
+    study: StudyFile,
+    data: DataFile,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="X", help="A name or an expression; default: the utility.")
+    ] = None,
+    moderator: Annotated[
+        list[str] | None,
+        typer.Option(metavar="X", help="What the effect may depend on. Repeat it; '' is none."),
+    ] = None,
+    control: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="X", help="What explains the outcome; default: the state. '' is none."
+        ),
+    ] = None,
+    scale: Annotated[
+        Literal["difference", "ratio"] | None,
+        typer.Option(help="A ratio is for an outcome that is 0 or 1, or a count."),
+    ] = None,
+    lags: Annotated[
+        int | None, typer.Option(metavar="N", help="Also the effects on N later outcomes.")
+    ] = None,
+    numerator: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Of the weights; default: a constant probability, or 0.5."),
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="ACTION", help="Compare with this and not the first.")
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE,...", help="Give the effect at these moderators' values."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write an HTML page too, with the effect over time."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the effect of each action from a data file, and compare the arms.
+
+    An option that is left out is as in the study file's [effects] table.
+    """
+    import vlearn
+    from vlearn.analysis.effects import parse_values
+
+    if out and out.exists() and any(one.exists() and out.samefile(one) for one in (study, data)):
+        raise InvalidInput(f"{out} is an input; choose another --out")
+    result = vlearn.effects(
+        study,
+        data,
+        outcome=outcome,
+        moderators=moderator,
+        controls=control,
+        scale=scale,
+        lags=lags,
+        numerator=numerator,
+        against=against,
+        at=[parse_values(one) for one in at or ()],
+    )
+    typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
+    if out:
+        deliver([result.html().encode()], out)
+
+
+@commands.command()
+def size(
+    days: Annotated[int, typer.Option(help="Of each patient's part.")],
+    per_day: Annotated[int, typer.Option(help="Decisions a day.")],
+    probability: Annotated[
+        str, typer.Option(metavar="P", help=f"Of the action, when available. {LISTED}")
+    ],
+    effect: Annotated[
+        float,
+        typer.Option(
+            help="The mean effect in standard deviations; with --base-rate, the log relative risk."
+        ),
+    ],
+    availability: Annotated[
+        str, typer.Option(metavar="P", help="The share of decisions that are available; or a list.")
+    ] = "1",
+    shape: Annotated[
+        Literal["constant", "linear", "quadratic"], typer.Option(help="Of the effect over time.")
+    ] = "constant",
+    initial: Annotated[float, typer.Option(help="The effect on the first day.")] = 0,
+    peak_day: Annotated[
+        int | None, typer.Option(help="The day, from 1, on which a quadratic effect turns.")
+    ] = None,
+    base_rate: Annotated[
+        str | None,
+        typer.Option(metavar="P", help="Of a 0/1 outcome, without the action; or a list."),
+    ] = None,
+    power: Annotated[float | None, typer.Option(help="To reach; default: 0.8.")] = None,
+    patients: Annotated[int | None, typer.Option(help="Instead, find the power of these.")] = None,
+    level: Annotated[float, typer.Option(help="Of the test.")] = 0.05,
+    control_terms: Annotated[int, typer.Option(help="In the analysis, with the intercept.")] = 3,
+    dropout: Annotated[float, typer.Option(help="The share of patients that will be lost.")] = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Find the patients that a trial with fixed probabilities needs, or their power."""
+    import vlearn
+
+    result = vlearn.sample_size(
+        days=days,
+        per_day=per_day,
+        probability=_numbers(probability, "probability"),
+        effect=effect,
+        availability=_numbers(availability, "availability"),
+        shape=shape,
+        initial=initial,
+        peak_day=peak_day,
+        base_rate=None if base_rate is None else _numbers(base_rate, "base-rate"),
+        power=power,
+        patients=patients,
+        level=level,
+        control_terms=control_terms,
+        dropout=dropout,
+    )
+    typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
+
+
+def _numbers(text: str, option: str) -> list[float]:
+    try:
+        return [float(one) for one in text.split(",")]
+    except ValueError:
+        cure = "write one like 0.4, or a list like 0.7,0.5"
+        raise InvalidInput(f"--{option}: {text!r:.60} is not a number; {cure}") from None

@@ -1,0 +1,1 @@
+"""Effects of actions and sample sizes: arrays in, arrays out."""
