@@ -41,13 +41,16 @@ def _check_single(value: Any) -> Any:
 
 
 # Each value is checked against its variable later, which gives the better message.
-Reported = dict[
-    str,
-    Annotated[
-        Any,
-        AfterValidator(_check_single),
-        WithJsonSchema({"type": ["number", "string", "boolean", "null"]}),
+Reported = Annotated[
+    dict[
+        str,
+        Annotated[
+            Any,
+            AfterValidator(_check_single),
+            WithJsonSchema({"type": ["number", "string", "boolean", "null"]}),
+        ],
     ],
+    Field(fail_fast=True),
 ]
 
 
@@ -129,7 +132,7 @@ class ScheduleEntry(DecisionRequest):
 class ScheduleRequest(Section):
     """The moments at which a phone that may be offline will need a decision."""
 
-    entries: list[ScheduleEntry] = Field(min_length=1, max_length=MOST_ENTRIES)
+    entries: list[ScheduleEntry] = Field(min_length=1, max_length=MOST_ENTRIES, fail_fast=True)
 
 
 class QueuedObservation(ObservationRequest):

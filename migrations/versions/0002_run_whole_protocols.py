@@ -91,7 +91,7 @@ def add_columns() -> None:
             zero("turns", sa.Integer),
             zero("tally", sa.BigInteger),
             sa.Column("memory", sa.LargeBinary),
-            sa.Column("memory_revision", sa.Integer),
+            sa.Column("flag", sa.Text),
             zero("seal", sa.BigInteger),
         ],
         "decisions": [sa.Column("zone", sa.Text), sa.Column("entry_id", Id), *receipt()],
@@ -139,6 +139,7 @@ def add_tables() -> None:
         sa.Column("personal", sa.Integer),
         sa.Column("epsilon", sa.Double),
         required("revision", sa.Integer),
+        required("since", sa.BigInteger),
         required("received_at", sa.BigInteger),
         required("turn", sa.Integer),
         required("seal", sa.BigInteger),
@@ -146,9 +147,8 @@ def add_tables() -> None:
         required("withheld", sa.Boolean),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_scheduled")),
         part_of("scheduled", "patient_id", "patients"),
-        unique("scheduled", "patient_id", "key"),
-        unique("scheduled", "patient_id", "at"),
     )
+    op.create_index("ix_scheduled_patient_id_settled", "scheduled", ["patient_id", "settled"])
     op.create_table(
         "fallbacks",
         sa.Column("decision_id", Id, nullable=False, autoincrement=False),

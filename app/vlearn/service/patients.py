@@ -105,9 +105,9 @@ def set_excluded(
 
 
 def erase(service: Service, caller: Caller, study: str, name: str) -> None:
-    with service.writing(study) as (connection, trial):
+    with service.writing(study, slow=True, even_if_complete=True) as (connection, trial):
         patient = trial.patient(connection, name)
-        patients.erase(connection, trial.id, patient)
+        patients.erase(connection, patient)
         studies.restamp(connection, trial.id)
         rows = patient.decisions
         studies.add_event(

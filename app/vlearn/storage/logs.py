@@ -1,91 +1,226 @@
-"""Stored rows as arrays."""
+"""Stored rows as logs, in two steps: `fetch` needs the database, and `to_log` does the parsing."""
 
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, Integer, select, type_coerce
 
-from vlearn.arrays import Bools, Floats
+from vlearn.arrays import Bools, Floats, Ints
 from vlearn.storage import patients
 from vlearn.storage.paging import Record
-from vlearn.storage.schema import decisions, outcomes
+from vlearn.storage.patients import Patient
+from vlearn.storage.schema import decisions, fallbacks, outcomes, revisions
 from vlearn.storage.values import SECOND, load
-from vlearn.study import Log, Source, Study, Variable
+from vlearn.study import Log, Source, Study, Variable, tracked
+from vlearn.study.log import NO_ARM, group_patients
 
-CHUNK = 10_000
+CHUNK = 2_000  # rows that are Python objects at once
 _SOURCES = {source.name.lower(): source.value for source in Source}
-_COLUMNS = ("patient_id", "at", "indexed", "action", "probability", "available")
-ROWS = select(
-    *(decisions.c[name] for name in (*_COLUMNS, "source", "allowed", "state")), outcomes.c.outcome
-).outerjoin(outcomes)
+ROWS = (
+    select(
+        *decisions.c["patient_id", "at", "action", "probability", "source", "allowed", "zone"],
+        # Left as the driver gives them, which saves a call for each.
+        *(type_coerce(one, Integer) for one in decisions.c["indexed", "available"]),
+        *decisions.c["revision", "state", "inputs"],
+        outcomes.c.outcome,
+        fallbacks.c.given,
+    )
+    .outerjoin_from(decisions, outcomes)
+    .outerjoin_from(decisions, fallbacks)
+)
+
+
+class Owner(NamedTuple):
+    """What a log says of a patient."""
+
+    name: str
+    withdrawn: bool
+    pilot: bool
+    arm: str | None
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Some patients' rows as they left the database, in a form that is quick to pickle."""
+
+    patients: list[Owner]
+    zones: list[str | None]
+    columns: dict[str, Any]
+    documents: dict[str, list[str]]  # for state, inputs and outcome: a JSON list for each chunk
+    added: Mapping[str, int]  # see `added_in`
+    left_out: Mapping[str, int] = field(default_factory=dict)
 
 
 def study_log(connection: Connection, study_id: int, study: Study) -> Log:
     """All that a study may learn from. Excluded patients are only counted."""
-    everyone = patients.everyone(connection, study_id)
-    excluded = sum(patient.decisions for patient in everyone if patient.excluded)
-    query = ROWS.where(decisions.c.study_id == study_id)
-    log = read(connection, study, query, [one for one in everyone if not one.excluded])
-    return replace(log, left_out={"the patient is excluded": excluded} if excluded else {})
+    among, left_out = _to_learn_from(connection, study_id)
+    log = read(connection, study, ROWS.where(decisions.c.study_id == study_id), among)
+    return replace(log, left_out=left_out)
 
 
-def read(connection: Connection, study: Study, query: Any, among: Collection[Record]) -> Log:
+def stored_blocks(connection: Connection, study_id: int, study: Study) -> Iterator[Stored]:
+    """The rows of `study_log`, in the blocks of its `Log.blocks`."""
+    among, left_out = _to_learn_from(connection, study_id)
+    added = added_in(connection, study_id, study)
+    for group in group_patients(np.array([one.decisions for one in among], dtype=np.int64)):
+        query = ROWS.where(decisions.c.patient_id.in_([one.id for one in among[group]]))
+        stored = fetch(connection, query, among[group], added)
+        yield stored if group.start else replace(stored, left_out=left_out)
+
+
+def read(
+    connection: Connection, study: Study, query: Any, among: Collection[Record | Patient]
+) -> Log:
     """The log of the rows that `query`, a narrowed `ROWS`, finds for the patients `among`."""
-    position = {patient.id: place for place, patient in enumerate(among)}
-    parts: dict[str, list[Any]] = defaultdict(list)
+    added = next((added_in(connection, one.study_id, study) for one in among if one.study_id), {})
+    return to_log(fetch(connection, query, among, added), study)
+
+
+def fetch(
+    connection: Connection,
+    query: Any,
+    among: Collection[Record | Patient],
+    added: Mapping[str, int],
+) -> Stored:
     with connection.execute(query, execution_options={"yield_per": CHUNK}) as result:
-        for chunk in result.partitions():
-            for name, column in _to_arrays(study, chunk, position).items():
-                parts[name].append(column)
-    empty = _to_arrays(study, [], position)
-    columns: dict[str, Any] = {
-        name: np.concatenate([none, *parts.pop(name, [])]) for name, none in empty.items()
-    }
-    withdrawn = np.array([patient.status == "withdrawn" for patient in among], dtype=bool)
+        return pack(result.partitions(), among, added)
+
+
+def pack(
+    chunks: Iterable[Sequence[Sequence[Any]]],
+    among: Collection[Record | Patient],
+    added: Mapping[str, int],
+) -> Stored:
+    """From rows in the form of `ROWS`. Those of patients who are not `among` are dropped."""
+    position = {patient.id: place for place, patient in enumerate(among)}
+    zones: dict[str | None, int] = {None: 0}
+    # The empty chunk gives a log of no rows its columns.
+    kept = ([row for row in chunk if row[0] in position] for chunk in chain(chunks, [[]]))
+    columns, documents = zip(*(_pack(rows, position, zones) for rows in kept), strict=True)
+    return Stored(
+        patients=[Owner(one.name, one.status == "withdrawn", one.pilot, one.arm) for one in among],
+        zones=list(zones),
+        columns={name: np.concatenate([part[name] for part in columns]) for name in columns[0]},
+        documents={name: [part[name] for part in documents] for name in documents[0]},
+        added=added,
+    )
+
+
+def to_log(stored: Stored, study: Study, recorded: Mapping[str, Variable] | None = None) -> Log:
+    """The `recorded` inputs are kept as each decision saw them: by default, all the derived."""
+    if recorded is None:
+        recorded = {name: study.variables[name] for name in study.derived} | tracked(study)
+    columns, owners = dict(stored.columns), stored.patients
+    revision, patient = columns.pop("revision"), columns["patient"]
+
+    def parsed(table: str, variables: Mapping[str, Variable]) -> dict[str, Floats]:
+        parts = [_parse(variables, chunk) for chunk in stored.documents[table]]
+        return {name: np.concatenate([part[name] for part in parts]) for name in variables}
+
+    state, outcome = parsed("state", study.reported), parsed("outcome", study.outcome)
+    for name, first in stored.added.items():
+        values, variable = (state | outcome)[name], {**study.reported, **study.outcome}[name]
+        values[(revision < first) & np.isnan(values)] = variable.to_number(variable.earlier, name)
     return Log.build(
         study,
-        patients=[patient.name for patient in among],
-        state={name: columns.pop(f"state.{name}") for name in study.state},
-        outcome={name: columns.pop(f"outcome.{name}") for name in study.outcome},
-        withdrawn=withdrawn[columns["patient"]],
+        patients=[one.name for one in owners],
+        state=state,
+        outcome=outcome,
+        recorded=parsed("inputs", recorded),
+        allowed=columns.pop("allowed").reshape(-1, len(study.actions)),
+        zones=[zone or study.timezone for zone in stored.zones],
+        withdrawn=np.array([one.withdrawn for one in owners], dtype=bool)[patient],
+        pilot=np.array([one.pilot for one in owners], dtype=bool)[patient],
+        arm=to_arms(study, [one.arm for one in owners])[patient],
+        left_out=stored.left_out,
         **columns,
     )
 
 
+def added_in(connection: Connection, study_id: int, study: Study) -> dict[str, int]:
+    """For each variable with a value for `earlier` rows, the first revision that has it."""
+    variables = {**study.reported, **study.outcome}
+    names = [name for name, variable in variables.items() if variable.earlier is not None]
+    if not names:
+        return {}
+    query = select(*revisions.c["revision", "definition"]).filter_by(study_id=study_id)
+    added = {}
+    for revision, text in connection.execute(query.order_by(revisions.c.revision.desc())):
+        tables = [load(text).get(table, ()) for table in ("state", "baseline", "outcome")]
+        added |= {name: revision for name in names if any(name in table for table in tables)}
+    return added
+
+
 def to_columns(variables: Mapping[str, Variable], texts: Sequence[str | None]) -> dict[str, Floats]:
     """Stored JSON objects as one column for each variable."""
-    documents = load(f"[{','.join(text or '{}' for text in texts)}]")
-    columns = {}
-    for name, variable in variables.items():
-        values = [document.get(name) for document in documents]
-        if variable.levels:
-            values = list(map({level: n for n, level in enumerate(variable.levels)}.get, values))
-        columns[name] = np.array(values, dtype=float)
-    return columns
+    return _parse(variables, _listed(texts))
 
 
 def to_allowed(flags: Sequence[str], actions: int) -> Bools:
-    digits = np.frombuffer("".join(flags).encode(), dtype=np.uint8)
-    return np.equal(digits, ord("1")).reshape(-1, actions)
+    return _flags(flags).reshape(-1, actions)
 
 
-def _to_arrays(study: Study, rows: Sequence[Record], position: dict[int, int]) -> dict[str, Any]:
-    kept = [row for row in rows if row[0] in position]
-    patient, at, indexed, action, probability, available, source, allowed, state, outcome = (
-        zip(*kept, strict=True) if kept else [()] * len(ROWS.selected_columns)
-    )
-    return {
-        "patient": np.array([position[one] for one in patient], dtype=np.int64),
-        "time": np.array(at, dtype=np.int64) / SECOND,
-        "indexed": np.array(indexed, dtype=bool),
-        "action": np.array(action, dtype=np.int64),
+def to_arms(study: Study, names: Sequence[str | None]) -> Ints:
+    """Positions in `study.arms`."""
+    positions: dict[str | None, int] = {arm: place for place, arm in enumerate(study.arms)}
+    return np.array([positions.get(name, NO_ARM) for name in names], dtype=np.int64)
+
+
+def _to_learn_from(connection: Connection, study_id: int) -> tuple[list[Record], dict[str, int]]:
+    everyone = sorted(patients.everyone(connection, study_id), key=lambda one: one.name)
+    excluded = sum(one.decisions for one in everyone if one.excluded)
+    among = [one for one in everyone if one.decisions and not one.excluded]
+    return among, {"the patient is excluded": excluded} if excluded else {}
+
+
+def _pack(
+    rows: Sequence[Sequence[Any]], position: Mapping[int, int], zones: dict[str | None, int]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """`zones` gains those that are new."""
+    fields = zip(*rows, strict=True) if rows else [()] * len(ROWS.selected_columns)
+    patient, at, action, probability, source, allowed, zone, indexed, available, *rest = fields
+    revision, state, inputs, outcome, given = rest
+    for name in dict.fromkeys(zone):
+        zones.setdefault(name, len(zones))
+
+    def whole(values: Iterable[int]) -> Ints:
+        return np.fromiter(values, np.int64, len(rows))
+
+    columns = {
+        "patient": whole(map(position.__getitem__, patient)),
+        "time": whole(at) / SECOND,
+        "indexed": whole(indexed) > 0,
+        "action": whole(action),
+        "given": whole([a if g is None else g for a, g in zip(action, given, strict=True)]),
         "probability": np.array(probability, dtype=float),
-        "available": np.array(available, dtype=bool),
-        "source": np.array([_SOURCES[one] for one in source], dtype=np.int64),
-        "allowed": to_allowed(allowed, len(study.actions)),
-        **{f"state.{name}": one for name, one in to_columns(study.state, state).items()},
-        **{f"outcome.{name}": one for name, one in to_columns(study.outcome, outcome).items()},
+        "available": whole(available) > 0,
+        "source": whole(map(_SOURCES.__getitem__, source)),
+        "allowed": _flags(allowed),
+        "zone": whole(map(zones.__getitem__, zone)),
+        "revision": whole(revision),
     }
+    documents = {"state": state, "inputs": inputs, "outcome": outcome}
+    return columns, {name: _listed(texts) for name, texts in documents.items()}
+
+
+def _listed(texts: Sequence[str | None]) -> str:
+    return f"[{','.join([text or '{}' for text in texts])}]"
+
+
+def _parse(variables: Mapping[str, Variable], listed: str) -> dict[str, Floats]:
+    documents = load(listed) if variables else []
+    columns = {}
+    for name, variable in variables.items():
+        values = map(dict.get, documents, repeat(name), repeat(np.nan))
+        if variable.levels:
+            positions = {level: place for place, level in enumerate(variable.levels)}
+            values = map(positions.get, values, repeat(np.nan))
+        columns[name] = np.fromiter(values, float, len(documents))
+    return columns
+
+
+def _flags(texts: Sequence[str]) -> Bools:
+    return np.equal(np.frombuffer("".join(texts).encode(), dtype=np.uint8), ord("1"))

@@ -19,6 +19,7 @@ class Patient:
 
     name: str
     id: int = 0  # until they are enrolled
+    study_id: int | None = None
     status: str = "active"
     withdrawn_at: int | None = None
     excluded: bool = False
@@ -35,7 +36,7 @@ class Patient:
     turns: int = 0
     tally: int = 0
     memory: bytes | None = None
-    memory_revision: int | None = None
+    flag: str | None = None
     policy: str | None = None  # their personal one, in the version that was asked for
 
     def zone_at(self, at: int) -> str | None:
@@ -60,7 +61,7 @@ class Patient:
 _COLUMNS = ", ".join(field.name for field in fields(Patient))
 _TOTALS = (
     *("decisions", "first_at", "last_at", "entries"),
-    *("turns", "tally", "memory", "memory_revision"),
+    *("turns", "tally", "memory"),
 )
 _WITH_POLICY = f"""
     SELECT {_COLUMNS} FROM patients
@@ -115,7 +116,7 @@ def enrol(connection: Connection, study_id: int | None, new: Collection[Patient]
     adding = insert(patients).values(study_id=study_id).returning(patients.c.name, patients.c.id)
     ids = {row.name: row.id for row in connection.execute(adding, rows)}
     for patient in new:
-        patient.id = ids[patient.name]
+        patient.id, patient.study_id = ids[patient.name], study_id
     if study_id is not None:
         enrolments.add(connection, study_id, list(ids.values()))
     return ids
@@ -152,11 +153,11 @@ def mark_fitted(connection: Connection, study_id: int) -> None:
     connection.execute(update(patients).where(behind).values(fitted=patients.c.decisions))
 
 
-def erase(connection: Connection, study_id: int, patient: Patient) -> None:
+def erase(connection: Connection, patient: Patient) -> None:
     """Delete a patient with their decisions, outcomes, personal policies and tokens."""
-    connection.execute(delete(tokens).filter_by(study_id=study_id, patient=patient.name))
+    connection.execute(delete(tokens).filter_by(study_id=patient.study_id, patient=patient.name))
     connection.execute(delete(patients).filter_by(id=patient.id))
-    theirs = update(events).filter_by(study_id=study_id, patient_id=patient.id)
+    theirs = update(events).filter_by(study_id=patient.study_id, patient_id=patient.id)
     connection.execute(theirs.values(reason=None))
     enrolments.forget_name(connection, patient.id)
 

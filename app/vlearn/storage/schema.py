@@ -91,12 +91,12 @@ patients = Table(
     Column("baseline", Text),
     Column("timezone", Text),  # null is the study's
     Column("earlier_zones", Text),  # [[until, zone], ...], oldest first
-    _required("entries", Integer, default=0),  # rows of `scheduled`
+    _required("entries", Integer, default=0),  # rows of `scheduled` that are not settled
     # Whatever is stored for a patient takes their next turn, so the audit knows what came first.
     _required("turns", Integer, default=0),
     _required("tally", BigInteger, default=0),  # the sum of those rows' seals
     Column("memory", LargeBinary),  # running sums of their rows; null until worked out again
-    Column("memory_revision", Integer),
+    Column("flag", Text),  # why the latest fit doubted their data
     _required("seal", BigInteger),
     UniqueConstraint("study_id", "name"),
     # The audit trail refers to patients by id, so an erased one's must never be used again.
@@ -174,11 +174,11 @@ scheduled = Table(
     Column("id", Id, primary_key=True),
     _part_of("patient_id", "patients"),
     *_draw(),
+    _required("since", BigInteger),  # no other draw is made between then and just after `at`
     *_receipt(),
     _required("settled", Boolean, default=False),  # a decision or an observation has taken it up
     _required("withheld", Boolean, default=False),  # a later schedule could not repeat it
-    UniqueConstraint("patient_id", "key"),
-    UniqueConstraint("patient_id", "at"),
+    Index(None, "patient_id", "settled"),
 )
 
 # What a phone gave in place of a draw that never reached it.

@@ -28,7 +28,7 @@ _OUTCOME = ("decision_id", "outcome", "delivered", "received_at", "turn")
 # Stored seals depend on this order.
 SEALED: dict[Table, tuple[str, ...]] = {
     decisions: (*_DRAW, "study_id", "indexed", "source", "imported", "fingerprint", "entry_id"),
-    scheduled: _DRAW,
+    scheduled: (*_DRAW, "since"),
     fallbacks: ("decision_id", "patient_id", "given", "given_at", "received_at", "turn"),
     outcomes: _OUTCOME,
     replaced_outcomes: _OUTCOME,
