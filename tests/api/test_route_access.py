@@ -17,13 +17,13 @@ STATED = {
         GET /docs/oauth2-redirect, GET /static-offline-docs/{path}""",
     "app": "POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome",
     "participation": "PUT P, POST P/pause, POST P/withdraw",
-    "staff": "GET /v1/studies, GET S, GET S/patients, GET P",
+    "staff": "GET /v1/studies, GET S, GET S/patients, GET P, GET S/report",
     "coordinator": "POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}",
     "metrics": "GET /metrics",
     "clinician": """
         GET S/health, GET S/policy, POST S/policy/probabilities, GET S/policies,
         GET S/policies/{version}, GET S/policies/{version}/policy.json, GET P/decisions,
-        GET P/policy, POST P/policy/probabilities""",
+        GET P/policy, POST P/policy/probabilities, GET S/effects""",
     "admin": """
         POST /v1/studies, POST S/revisions, GET S/revisions, GET S/events, POST S/pause,
         POST S/resume, POST S/fits, GET S/fits, GET S/fits/{id},

@@ -169,7 +169,8 @@ def test_arms_are_compared_by_patient():
     assert found.standard_error == pytest.approx(np.sqrt(variance))
     assert found.p_value == pytest.approx(2 * stats.t.sf(found.estimate / np.sqrt(variance), 57))
     assert result.tests[0].patients == 30
-    assert "no outcome or stratum: 1." in result.notes[0] and "arm that learns" in result.notes[1]
+    left_out, caution = result.arm_notes
+    assert "no outcome or stratum: 1." in left_out and "arm that learns" in caution
 
 
 def test_a_harmful_outcome_that_falls_is_good_news():

@@ -16,6 +16,7 @@ from vlearn.api import (
     for_clinicians,
     for_coordinators,
     monitoring,
+    oversight,
     transfer,
 )
 from vlearn.api.batcher import Batcher
@@ -35,6 +36,8 @@ ROUTERS = [
     for_coordinators.router,
     for_clinicians.router,
     for_admins.router,
+    oversight.results,
+    oversight.conduct,
     transfer.router,
     monitoring.router,
     monitoring.metrics,

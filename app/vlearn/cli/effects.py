@@ -1,11 +1,13 @@
-"""`vlearn effects` and `vlearn size`."""
+"""`vlearn effects`, `vlearn size` and `vlearn report`."""
 
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from vlearn.cli.analyse import AsJson, DataFile, StudyFile
+from vlearn.cli.admin import open_service
+from vlearn.cli.analyse import AsJson
 from vlearn.cli.files import deliver
 from vlearn.errors import InvalidInput
 
@@ -16,8 +18,8 @@ LISTED = "One number, or with commas: the first and last day's, each day's or ea
 
 @commands.command()
 def effects(
-    study: StudyFile,
-    data: DataFile,
+    study: Annotated[str, typer.Argument(help="The study file; without DATA, a study's name.")],
+    data: Annotated[Path | None, typer.Argument(help="A table with a row a decision.")] = None,
     outcome: Annotated[
         str | None, typer.Option(metavar="X", help="A name or an expression; default: the utility.")
     ] = None,
@@ -55,27 +57,31 @@ def effects(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate the effect of each action from a data file, and compare the arms.
+    """Estimate the effect of each action, and compare the arms, from a file or the database.
 
     An option that is left out is as in the study file's [effects] table.
     """
-    import vlearn
-    from vlearn.analysis.effects import parse_values
+    from vlearn.analysis import effects as analysis
 
-    if out and out.exists() and any(one.exists() and out.samefile(one) for one in (study, data)):
-        raise InvalidInput(f"{out} is an input; choose another --out")
-    result = vlearn.effects(
-        study,
-        data,
-        outcome=outcome,
-        moderators=moderator,
-        controls=control,
-        scale=scale,
-        lags=lags,
-        numerator=numerator,
-        against=against,
-        at=[parse_values(one) for one in at or ()],
-    )
+    options: dict[str, Any] = {
+        "outcome": outcome,
+        "moderators": moderator,
+        "controls": control,
+        "scale": scale,
+        "lags": lags,
+        "numerator": numerator,
+        "against": against,
+        "at": [analysis.parse_values(one) for one in at or ()],
+    }
+    if data is not None:
+        if out and out.resolve() in (Path(study).resolve(), data.resolve()):
+            raise InvalidInput(f"{out} is an input; choose another --out")
+        result = analysis.effects(study, data, **options)
+    else:
+        from vlearn.service import access, oversight
+
+        with open_service() as service:
+            result = oversight.effects(service, access.COMMAND_LINE, _name(study), **options)
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
     if out:
         deliver([result.html().encode()], out)
@@ -135,6 +141,36 @@ def size(
         dropout=dropout,
     )
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
+
+
+@commands.command()
+def report(
+    study: Annotated[str, typer.Argument(help="The name of a study in the database.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The HTML file to write.")],
+    cutoff: Annotated[
+        datetime | None,
+        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="The last day; default: today."),
+    ] = None,
+    closed: Annotated[
+        bool, typer.Option("--closed", help="Add the results, and show everything by arm.")
+    ] = False,
+) -> None:
+    """Write the report for a monitoring board, as one HTML file."""
+    from vlearn.service import access, oversight
+
+    with open_service() as service:
+        day = cutoff.date() if cutoff else None
+        board = oversight.report(service, access.COMMAND_LINE, _name(study), day, closed)
+    deliver([board.html().encode()], out)
+    typer.echo(f"Wrote the {'closed' if closed else 'open'} report to {out}", err=True)
+
+
+def _name(study: str) -> str:
+    """A study file stands for the study that it names."""
+    from vlearn.study import Study
+
+    is_file = study.lower().endswith((".toml", ".json")) and Path(study).is_file()
+    return Study.load(study).name if is_file else study
 
 
 def _numbers(text: str, option: str) -> list[float]:

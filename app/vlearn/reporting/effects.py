@@ -161,6 +161,8 @@ class Effects(Marginal):
     """What `over_time` counts, from 0."""
     over_time: tuple[PeriodEffect, ...]
     arms: tuple[ArmDifference, ...]
+    arm_notes: tuple[str, ...]
+    """Whom `arms` leaves out, and what its intervals do not allow for."""
     rows: int
     """All that were given: those used, and those in `left_out`."""
     left_out: dict[str, int]
@@ -233,10 +235,10 @@ class Effects(Marginal):
             replace(self._of_effects(f"Effects on {self.expression}", self.effects), hint=hint),
             self._of_effects("At chosen values", self.at),
             self._of_tests(),
-            self._of_arms() if by_arm else None,
+            self._of_arms() if by_arm and (self.arms or self.arm_notes) else None,
             self._of_missing(),
         ]
-        return [table for table in found if table and table.rows]
+        return [table for table in found if table and (table.rows or table.hint)]
 
     def remarks(self) -> Iterator[str]:
         """What became of the rows, and what was assumed."""
@@ -257,7 +259,7 @@ class Effects(Marginal):
         ]
         table = self._table("Arms compared", ["Arm (patients)", "Against"], labels, self.arms)
         hint = "Of each patient’s mean outcome over all their decisions, by the arm allocated."
-        return replace(table, hint=hint)
+        return replace(table, hint=" ".join([hint, *self.arm_notes]))
 
     def _table(
         self, title: str, header: list[str], labels: list[list[str]], values: Iterable[Estimate]

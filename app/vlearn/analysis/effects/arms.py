@@ -12,7 +12,14 @@ from vlearn.inference.design import Design
 from vlearn.inference.excursion import excursion_effect
 from vlearn.reporting.effects import ArmDifference
 from vlearn.study import Study
+from vlearn.study.arms import LEARNED
 from vlearn.study.runs import changes
+
+LEARNED_ARM = (
+    "An arm that learns is compared as it was served in this trial. Its patients share one "
+    "policy, and another run would learn a different one: the interval does not allow for that, "
+    "and may be too narrow as a forecast of a new trial."
+)
 
 
 def compare_arms(study: Study, blocks: Blocks[Rows]) -> tuple[list[ArmDifference], list[str]]:
@@ -50,6 +57,8 @@ def compare_arms(study: Study, blocks: Blocks[Rows]) -> tuple[list[ArmDifference
                 **fit.beta.intervals()[0]._asdict(),
             )
         )
+    if differences and any(one.policy == LEARNED for one in study.arms.values()):
+        notes.append(LEARNED_ARM)
     return differences, notes
 
 

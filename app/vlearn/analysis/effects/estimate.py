@@ -17,16 +17,10 @@ from vlearn.errors import NotEnoughData
 from vlearn.inference.excursion import Scale
 from vlearn.reporting.effects import Effects, Marginal, MissingOutcomes, PeriodEffect
 from vlearn.study import Log, Study
-from vlearn.study.arms import LEARNED
 from vlearn.study.variables import Value
 
 FEWEST_DEGREES_OF_FREEDOM = 10  # with fewer, controls cost more width than they are likely to save
 RELATED = 0.5  # the correlation with the utility that shows which way an outcome is better
-LEARNED_ARM = (
-    "An arm that learns is compared as it was served in this trial. Its patients share one "
-    "policy, and another run would learn a different one: the interval does not allow for that, "
-    "and may be too narrow as a forecast of a new trial."
-)
 
 
 def effects(
@@ -93,9 +87,6 @@ def effects(
         raise NotEnoughData(" ".join(analysis.warnings))
     fits, counts = analysis.fits, analysis.tally
     arms, arm_notes = compare_arms(study, analysis.blocks)
-    notes = [*counts.notes, *analysis.notes(), *arm_notes]
-    if arms and any(arm.policy == LEARNED for arm in study.arms.values()):
-        notes.append(LEARNED_ARM)
     return Effects(
         **dict(analysis.marginal()),
         study=study.name,
@@ -107,6 +98,7 @@ def effects(
         clock="decision" if counts.undated else "day",
         over_time=tuple(analysis.over_time()),
         arms=tuple(arms),
+        arm_notes=tuple(arm_notes),
         rows=counts.rows,
         left_out=counts.left_out,
         missing_outcomes=tuple(
@@ -115,7 +107,7 @@ def effects(
                 study.actions, counts.randomized, counts.missing, strict=True
             )
         ),
-        notes=tuple(notes),
+        notes=(*counts.notes, *analysis.notes()),
     )
 
 

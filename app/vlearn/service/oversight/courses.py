@@ -1,0 +1,88 @@
+"""From a study's rows to the course of each patient."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from vlearn.arrays import Bools, Floats
+from vlearn.reporting.board import WEEK, Course, Status
+from vlearn.storage.paging import Record
+from vlearn.storage.values import SECOND
+from vlearn.study import Log, Source, Study
+from vlearn.study.base import seconds
+from vlearn.study.chain import evaluate_after
+from vlearn.study.memory import resolve
+from vlearn.study.zones import DAY
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """How a study's patients are counted. Times are in seconds."""
+
+    study: Study
+    now: float
+    cutoff: float
+    completed: float  # infinite until the study is
+    flags: Mapping[int, Record]  # see `storage.oversight.flags`
+
+    def courses(self, log: Log, patients: Mapping[str, Record]) -> dict[str, Course]:
+        """Of the patients who have a row in a block of the log, by name."""
+        study = self.study
+        inputs = resolve(study, log, doses=False)
+        expression = study.effects.outcome_expression(study.after) or study.utility_expression
+        outcome, unreported = evaluate_after(study, log, inputs, expression)
+        due = log.available & (log.time <= self.now - seconds(study.monitoring.outcome_within))
+        kinds: dict[str, Bools] = {
+            "decisions": np.ones(len(log), dtype=bool),
+            "available": log.available,
+            "treated": log.given > 0,
+            "replaced": log.given != log.action,
+            "elsewhere": log.source == Source.OBSERVATION,
+            "outcomes": ~np.isnan(outcome),
+            "due": due,
+            "missing": due & (unreported | np.isnan(outcome)),
+        }
+        edges = np.searchsorted(log.patient, np.arange(len(log.patients) + 1))
+        found = {}
+        for name, rows in zip(log.patients, map(slice, edges, edges[1:]), strict=False):
+            counts = Counter({kind: int(marked[rows].sum()) for kind, marked in kinds.items()})
+            if counts["decisions"]:
+                dated = ~log.indexed[rows]
+                time, day = log.time[rows][dated], inputs["clock.day"][rows][dated]
+                found[name] = self._course(patients[name], counts, time, day)
+        return found
+
+    def without_decisions(self, patient: Record) -> Course:
+        left = self._withdrawal(patient) <= self.cutoff
+        status: Status = "withdrawn" if left else "waiting"
+        return Course(patient.arm, status, patient.enrolled_at / SECOND, patient.excluded)
+
+    def _course(self, patient: Record, counts: Counter[str], time: Floats, day: Floats) -> Course:
+        """`time` and `day` are those of the rows that have a date."""
+        flags, duration = self.flags[patient.id], self.study.duration
+        counts.update(paused=flags.paused, undelivered=flags.undelivered)
+        withdrawal, joined = self._withdrawal(patient), patient.enrolled_at / SECOND
+        status: Status = "withdrawn" if withdrawal <= self.cutoff else "imported"
+        if not len(time):
+            return Course(patient.arm, status, joined, patient.excluded, counts)
+
+        end = min(self.completed, time[0] + seconds(duration) if duration else np.inf)
+        until = min(end, withdrawal, self.cutoff)
+        if flags.imported == counts["decisions"]:
+            until = time[-1]  # A file does not say when its patients should have stopped.
+        elif status != "withdrawn":
+            silent = until - time[-1] > seconds(self.study.monitoring.silent_after)
+            status = "lost" if silent else "complete" if end <= self.cutoff else "active"
+        # A day that has not ended counts only if it has had a decision.
+        days = int(max(day.max() + 1, (until - time[0]) // DAY))
+        weeks = np.bincount(np.unique(day).astype(int) // WEEK).tolist()
+        joined = min(joined, time[0])
+        return Course(patient.arm, status, joined, patient.excluded, counts, days, weeks)
+
+    def _withdrawal(self, patient: Record) -> float:
+        """A file, or the first release, gives no time: then it is that of the last decision."""
+        if patient.status != "withdrawn":
+            return np.inf
+        return float((patient.withdrawn_at or patient.last_at or patient.enrolled_at) / SECOND)

@@ -1,0 +1,121 @@
+"""The effects and the board's report, each from one snapshot of a study's record."""
+
+from collections import Counter
+from dataclasses import replace
+from datetime import date, datetime, time
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from vlearn.analysis import effects as analysis
+from vlearn.blocks import Blocks
+from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.reporting.board import Board, Course
+from vlearn.reporting.effects import Effects
+from vlearn.reporting.words import moment
+from vlearn.service.access import Access, Caller
+from vlearn.service.audit import audit
+from vlearn.service.context import Service, Trial
+from vlearn.service.oversight import history
+from vlearn.service.oversight.courses import FollowUp
+from vlearn.storage import logs, oversight, patients, studies
+from vlearn.storage.paging import Record
+from vlearn.storage.values import SECOND, now, to_datetime, to_micros
+from vlearn.study import Log
+
+
+def effects(service: Service, caller: Caller, study: str, **options: Any) -> Effects:
+    """The prespecified analysis, but for `options`, which are those of `vlearn.effects`.
+
+    Until the study is complete, only an admin is given the comparison of arms.
+    """
+    with service.reading(study) as (connection, trial):
+        stored = logs.stored_blocks(connection, trial.id, trial.study)
+        blocks = Blocks.of(logs.to_log(one, trial.study) for one in stored)
+    result = analysis.effects(trial.study, blocks, **options)
+    if trial.complete or caller.may(Access.ADMIN, study):
+        return result
+    return result.model_copy(update={"arms": (), "arm_notes": ()})
+
+
+def report(
+    service: Service, caller: Caller, study: str, cutoff: date | None = None, closed: bool = False
+) -> Board:
+    """The board's report, with the decisions up to the end of the day `cutoff`.
+
+    The closed form has results, so it needs an admin, and the audit trail notes who made it.
+    """
+    if closed:
+        caller.require(Access.ADMIN, study)
+    audited = audit(service, study)
+    with service.reading(study) as (connection, trial):
+        made, row = now(), studies.find(connection, study)
+        assert row is not None
+        limit = _end_of(cutoff, trial, made)
+        until = made if limit is None else limit
+        everyone = patients.everyone(connection, trial.id)
+        among = [one for one in everyone if not one.pilot and _joined(one) <= until]
+        blocks = Blocks.of(oversight.logs_of(connection, trial.study, among, limit))
+        flags = oversight.flags(connection, trial.id, limit)
+        erased = oversight.erased(connection, trial.id)
+        changes = list(history.changes(connection, trial.id, closed))
+        departures = history.departures(connection, trial.id, until) if closed else Counter()
+
+    completed = np.inf if row.completed_at is None else row.completed_at / SECOND
+    follow_up = FollowUp(trial.study, made / SECOND, until / SECOND, completed, flags)
+    by_name = {one.name: one for one in among}
+    courses = {one.name: follow_up.without_decisions(one) for one in among}
+    for found in blocks.map(follow_up.courses, by_name):
+        courses |= found
+    results: Effects | str | None = None
+    if closed:
+        try:
+            results = analysis.effects(trial.study, blocks.derive(_without_excluded, by_name))
+        except NotEnoughData as error:
+            results = str(error)
+        with service.writing(study, even_if_complete=True) as (connection, _):
+            studies.add_event(connection, trial.id, caller.actor, "closed report made")
+    return Board(
+        study=trial.study,
+        closed=closed,
+        made=to_datetime(made),
+        cutoff=to_datetime(until),
+        standing=_standing(trial, row),
+        digest=row.digest,
+        courses=[*courses.values(), *(Course(arm, "erased") for arm in erased)],
+        pilots=sum(one.pilot for one in everyone),
+        changes=changes,
+        departures=departures,
+        audited=audited.derived,
+        differences=Counter(one.field for one in audited.differences),
+        effects=results,
+    )
+
+
+def _without_excluded(log: Log, by_name: dict[str, Record]) -> Log:
+    excluded = np.array([by_name[name].excluded for name in log.patients], dtype=bool)[log.patient]
+    left_out = {"the patient is excluded": int(excluded.sum())} if excluded.any() else {}
+    return replace(log.take(~excluded), left_out=left_out)
+
+
+def _end_of(day: date | None, trial: Trial, made: int) -> int | None:
+    """The last moment of a day in the study's zone; None for today, which has not ended."""
+    zone = ZoneInfo(trial.study.timezone)
+    today = to_datetime(made).astimezone(zone).date()
+    if day is None or day == today:
+        return None
+    if not date(1970, 1, 2) < day < today:
+        raise InvalidInput(f"cutoff: give a date from 1970 up to today, {today}", "cutoff")
+    return to_micros(datetime.combine(day, time.max, zone))
+
+
+def _joined(patient: Record) -> int:
+    """Imported decisions may be older than their patient's enrolment."""
+    return int(min(patient.enrolled_at, patient.first_at or patient.enrolled_at))
+
+
+def _standing(trial: Trial, row: Record) -> str:
+    if trial.complete:
+        return f"was completed on {moment(to_datetime(row.completed_at), trial.study)}"
+    return f"is {'paused' if trial.paused else 'running'}, at revision {trial.revision}"
