@@ -17,11 +17,11 @@ from vlearn.analysis.refit import refit
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.valuing import Valuer, cross_fitted
 from vlearn.learning.policy import with_floor
-from vlearn.simulation import report
 from vlearn.simulation.methods import METHODS, Method, Unchecked
 from vlearn.simulation.plan import Plan
-from vlearn.simulation.rehearsal import Mean, rehearse
+from vlearn.simulation.rehearsal import simulate
 from vlearn.simulation.rollout import collect, constant, following, score, utilities
+from vlearn.simulation.scores import Mean
 from vlearn.simulation.trial import run_trial
 from vlearn.simulation.worlds import WORLDS
 
@@ -37,10 +37,12 @@ class Best(Method):
         super().__init__(world.study)
         self.world, self.steps = world, count()
 
-    def probabilities(self, patients, inputs, allowed):
+    def probabilities(self, rows):
         if next(self.steps) < self.study.learning.first_fit_after:
-            return super().probabilities(patients, inputs, allowed)
-        return with_floor(self.world.best_rule(inputs), allowed, self.study.randomization.floor)
+            return super().probabilities(rows)
+        return with_floor(
+            self.world.best_rule(rows.inputs), rows.allowed, self.study.randomization.floor
+        )
 
 
 def shown(values):
@@ -52,8 +54,10 @@ def worlds(names, runs):
     """Every method on every world, with the defaults."""
     for name in names or WORLDS:
         study, seeds = WORLDS[name].study, range(runs or 50)
-        rehearsal = rehearse(WORLDS[name], study, PLAN, METHODS, len(seeds), SEED)
-        print(f"\n{report.table(rehearsal)}")
+        rehearsal = simulate(
+            study, name, methods=METHODS, replicates=len(seeds), seed=SEED, processes=None
+        )
+        print(f"\n{rehearsal}")
         found = {one.method: np.array(one.replicates) for one in rehearsal.scores}
         fresh = [WORLDS[name]() for _ in seeds]
         best = [run_trial(fresh[n], Best(fresh[n]), PLAN, (SEED, n)).utility for n in seeds]
@@ -96,10 +100,10 @@ class Recorded(Unchecked):
         super().__init__(study)
         self.served = []
 
-    def probabilities(self, patients, inputs, allowed):
+    def probabilities(self, rows):
         version = self.version
         self.served.append(following(version.policy) if version else constant(self.study.start))
-        return super().probabilities(patients, inputs, allowed)
+        return super().probabilities(rows)
 
 
 def true_value(world, served, rule, run):

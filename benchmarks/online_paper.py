@@ -66,9 +66,9 @@ class DecayingGreedy(Unchecked):
         self.explore /= 2
         return super().update(log)
 
-    def probabilities(self, patients, inputs, allowed):
-        offered = super().probabilities(patients, inputs, allowed)
-        return epsilon_greedy(offered, allowed, self.explore) if self.version else offered
+    def probabilities(self, rows):
+        offered = super().probabilities(rows)
+        return epsilon_greedy(offered, rows.allowed, self.explore) if self.version else offered
 
 
 def method_for(column, study):

@@ -11,18 +11,26 @@ if TYPE_CHECKING:
     from vlearn.analysis.summary import Summary as Summary
     from vlearn.client import Client as Client
     from vlearn.errors import VlearnError as VlearnError
+    from vlearn.simulation.play import play as play
+    from vlearn.simulation.played import Played as Played
+    from vlearn.simulation.rehearsal import Rehearsal as Rehearsal
+    from vlearn.simulation.rehearsal import simulate as simulate
     from vlearn.study import Study as Study
 
 # Each name is imported at its first use, so that the command starts without numpy and scipy.
 _MODULES = {
     "Client": "vlearn.client",
+    "Played": "vlearn.simulation.played",
     "Policy": "vlearn.analysis.policy",
+    "Rehearsal": "vlearn.simulation.rehearsal",
     "Result": "vlearn.analysis.fit",
     "Study": "vlearn.study",
     "Summary": "vlearn.analysis.summary",
     "VlearnError": "vlearn.errors",
     "evaluate": "vlearn.analysis.evaluate",
     "fit": "vlearn.analysis.fit",
+    "play": "vlearn.simulation.play",
+    "simulate": "vlearn.simulation.rehearsal",
 }
 __all__ = list(_MODULES)
 

@@ -19,14 +19,15 @@ from vlearn.analysis.personalize import personalize
 from vlearn.analysis.refit import refit
 from vlearn.analysis.sample import Sample
 from vlearn.learning import batches
-from vlearn.simulation.plan import Plan
-from vlearn.simulation.rehearsal import rehearse
+from vlearn.simulation.rehearsal import simulate
 from vlearn.simulation.rollout import collect
 from vlearn.simulation.worlds import WORLDS
 
 WORLD = WORLDS["toy-opposite"]
 LOG = collect(WORLD(), 24, 30, np.random.default_rng(0))
-REHEARSAL = partial(rehearse, WORLD, WORLD.study, Plan(patients=8, decisions=14), ["personal"], 2)
+REHEARSAL = partial(
+    simulate, None, WORLD, patients=8, decisions=14, methods=["personal"], replicates=2
+)
 
 
 @contextmanager

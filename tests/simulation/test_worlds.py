@@ -50,8 +50,9 @@ def test_a_rule_sees_the_lags_that_the_log_gives_and_its_probability_is_logged()
         return np.where(inputs["glucose"][:, None] > 80, [0.2, 0.8], [0.9, 0.1])
 
     log = collect(world, 300, 8, np.random.default_rng(0), rule)
-    for name, values in unroll(world.study, log).inputs.items():
-        np.testing.assert_array_equal(values[log.time == 5], seen[5][name])
+    inputs = unroll(world.study, log).inputs
+    for name in world.study.variables:
+        np.testing.assert_array_equal(inputs[name][log.time == 5], seen[5][name])
     high = log.state["glucose"] > 80
     assert log.action[high].mean() == pytest.approx(0.8, abs=0.04)
     assert set(log.probability[high & (log.action == 1)]) == {0.8}

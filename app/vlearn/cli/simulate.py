@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,37 +12,49 @@ from vlearn.errors import InvalidInput
 commands = typer.Typer()
 
 
+def _option(metavar: str, words: str) -> Any:
+    return typer.Option(metavar=metavar, help=words)
+
+
 @commands.command()
 def simulate(
     world: Annotated[
         str,
         typer.Argument(
             metavar="WORLD",
-            help="toy, toy-varied, toy-opposite, diabetes, diabetes-meals, habituation, or your "
-            "own class as FILE.py:CLASS.",
+            help="walking, habituation, toy, toy-varied, toy-opposite, diabetes, diabetes-meals; "
+            "your own class as FILE.py:CLASS; or a Gymnasium environment as gym:ID.",
         ),
     ],
     study: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The study file. A built-in world brings its own."),
+        Path | None, _option("FILE", "The study file. A built-in world brings its own.")
     ] = None,
-    patients: Annotated[int, typer.Option(metavar="N", help="In one trial.")] = 25,
-    decisions: Annotated[int, typer.Option(metavar="N", help="For each patient.")] = 48,
+    patients: Annotated[int, _option("N", "In one trial.")] = 25,
+    decisions: Annotated[
+        int | None, _option("N", "For each patient. Left out: the study's duration, or 48.")
+    ] = None,
     interval: Annotated[
-        str, typer.Option(metavar="TIME", help="From one decision to the next.")
-    ] = "1h",
-    stagger: Annotated[
-        int, typer.Option(metavar="N", help="Patients enter evenly over this many intervals.")
-    ] = 0,
-    dropout: Annotated[
-        float, typer.Option(metavar="SHARE", help="The chance that a patient withdraws.")
-    ] = 0,
-    missing: Annotated[
-        float, typer.Option(metavar="SHARE", help="The chance that an outcome is not reported.")
-    ] = 0,
+        str | None, _option("TIME", "Between decisions. Left out: the world's times, or 1h.")
+    ] = None,
+    times: Annotated[
+        str | None, _option("LIST", "Of each day's decisions, as in 08:00,20:00.")
+    ] = None,
+    timezones: Annotated[
+        str | None, _option("LIST", "Patients take these in turn, as in Asia/Tokyo,UTC.")
+    ] = None,
+    first_day: Annotated[str, _option("DATE", "Of the trial.")] = "2024-01-01",
+    stagger: Annotated[int, _option("N", "Patients enter evenly over this many decisions.")] = 0,
+    availability: Annotated[
+        float, _option("SHARE", "The chance that a patient can be treated.")
+    ] = 1,
+    dropout: Annotated[float, _option("SHARE", "The chance that a patient withdraws.")] = 0,
+    missing: Annotated[float, _option("SHARE", "The chance that an outcome is not reported.")] = 0,
     methods: Annotated[
-        str, typer.Option(metavar="LIST", help="Which to compare. There are also own, own-bandit.")
+        str, _option("LIST", "Which to compare. There are also own, own-bandit.")
     ] = "fixed,never,universal,personal,ggq,bandit",
+    floors: Annotated[
+        str, _option("LIST", "Compare the learning methods under these floors, as in 0.05,0.2.")
+    ] = "",
     replicates: Annotated[
         int, typer.Option(metavar="N", min=1, max=100_000, help="Trials under each method.")
     ] = 20,
@@ -50,44 +62,69 @@ def simulate(
     processes: Annotated[
         int | None, typer.Option(metavar="N", min=1, max=256, help="Left out: one for each core.")
     ] = None,
+    logs: Annotated[
+        Path | None, _option("FOLDER", "Write each trial's log here, as METHOD-NUMBER.csv.")
+    ] = None,
     plot: Annotated[
         Path, typer.Option(metavar="FILE", dir_okay=False, help="Where the SVG plot goes.")
     ] = Path("rehearsal.svg"),
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON and not a table.")] = False,
 ) -> None:
-    """Rehearse a trial on simulated patients, and compare ways to run it."""
-    from pydantic import ValidationError
+    """Rehearse a trial on simulated patients: what they gain, and the power of its analysis."""
+    from vlearn.simulation import rehearsal
 
-    from vlearn.simulation import report
-    from vlearn.simulation.choice import choose_world
-    from vlearn.simulation.plan import Plan
-    from vlearn.simulation.rehearsal import rehearse
-    from vlearn.study.base import explain
-
-    try:
-        plan = Plan(
+    if plot.suffix.lower() != ".svg":
+        raise InvalidInput(f"--plot: the plot is an SVG file; end {plot.name!r} with .svg")
+    # A folder that cannot be made should not cost a whole rehearsal.
+    plot.parent.mkdir(parents=True, exist_ok=True)
+    with _progress() as progress, _naming_options():
+        result = rehearsal.simulate(
+            study,
+            world,
+            methods=_items(methods),
+            floors=_floors(floors),
+            replicates=replicates,
+            seed=seed,
+            logs=logs,
+            processes=processes,
+            progress=progress,
             patients=patients,
             decisions=decisions,
             interval=interval,
+            times=times,
+            timezones=timezones,
+            first_day=first_day,
             stagger=stagger,
+            availability=availability,
             dropout=dropout,
             missing=missing,
         )
-    except ValidationError as error:
-        raise InvalidInput(f"--{explain(error.errors()[:1])}") from None
-    if plot.suffix.lower() != ".svg":
-        raise InvalidInput(f"--plot: the plot is an SVG file; end {plot.name!r} with .svg")
-    make, settings = choose_world(world, study)
-    # A folder that cannot be made should not cost a whole rehearsal.
-    plot.parent.mkdir(parents=True, exist_ok=True)
-    names = methods.replace(",", " ").split()
-    with _progress() as progress:
-        rehearsal = rehearse(
-            make, settings, plan, names, replicates, seed, processes=processes, progress=progress
-        )
-    typer.echo(rehearsal.model_dump_json(indent=2) if as_json else report.table(rehearsal))
-    report.plot(rehearsal, plot)
-    typer.echo(f"\nWrote the plot to {plot}", err=True)
+    typer.echo(result.model_dump_json(indent=2) if as_json else result)
+    result.report(plot)
+    typer.echo(f"\nWrote the plot to {plot}" + f", and the logs to {logs}" * bool(logs), err=True)
+
+
+def _items(listed: str) -> list[str]:
+    return listed.replace(",", " ").split()
+
+
+def _floors(listed: str) -> list[float]:
+    try:
+        return [float(one) for one in _items(listed)]
+    except ValueError:
+        raise InvalidInput("--floors: are not numbers; write them like 0.05,0.2") from None
+
+
+@contextmanager
+def _naming_options() -> Iterator[None]:
+    """An error about an argument speaks of its option."""
+    try:
+        yield
+    except InvalidInput as error:
+        name, _, cause = str(error).partition(": ")
+        if name not in simulate.__annotations__:
+            raise
+        raise InvalidInput(f"--{name.replace('_', '-')}: {cause}") from None
 
 
 @contextmanager

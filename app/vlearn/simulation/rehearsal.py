@@ -1,122 +1,219 @@
-"""Many rehearsed trials under each of several methods, and how the methods compare."""
+"""Many rehearsed trials under each of several methods: `vlearn.simulate`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Self
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from vlearn.analysis.effects import effects
 from vlearn.analysis.fanout import fan_out
-from vlearn.arrays import Floats, Ints
-from vlearn.errors import InvalidInput, TooLarge
-from vlearn.learning.intervals import margin
+from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.reporting import html
+from vlearn.reporting.charts import save
+from vlearn.simulation import report
+from vlearn.simulation.custom.checked import CheckedWorld
+from vlearn.simulation.custom.choice import choose_world
 from vlearn.simulation.methods import METHODS
-from vlearn.simulation.plan import Plan
+from vlearn.simulation.plan import Plan, check_count
+from vlearn.simulation.scores import BASELINE, Replicate, Score, Scores
 from vlearn.simulation.trial import run_trial
-from vlearn.simulation.worlds import World
-from vlearn.study import Study
-from vlearn.study.base import Section, suggest
+from vlearn.study import Log, Study
+from vlearn.study.base import suggest
 
-BASELINE = "fixed"
-MOST_DECISIONS = 5_000_000  # in one trial
+if TYPE_CHECKING:
+    import polars as pl
+
+USUAL_METHODS = ("fixed", "never", "universal", "personal", "ggq", "bandit")
 
 
-@dataclass(frozen=True)
-class Replicate:
-    """One trial, summed over its patients. The arrays have an entry for each decision."""
+class Rehearsal(Scores):
+    """How each method fared over its simulated trials. It prints as a table.
 
+    Attributes:
+        scores: One for each method, with its `utility`, `gain` and `power`.
+        plan: The patients and decisions of one trial.
+        skipped: How many of each patient's first decisions the means leave out.
+
+    Example:
+        >>> import vlearn
+        >>> rehearsal = vlearn.simulate(None, "toy", methods=["never"], replicates=2)
+        >>> [(score.method, round(score.treated, 1)) for score in rehearsal.scores]
+        [('fixed', 0.5), ('never', 0.0)]
+    """
+
+    def frame(self) -> "pl.DataFrame":
+        """The table of methods.
+
+        Returns:
+            A polars frame with a row for each method. `.to_pandas()` converts it.
+
+        Example:
+            >>> import vlearn
+            >>> vlearn.simulate(None, "toy", methods=[], replicates=2).frame().columns[:5]
+            ['method', 'floor', 'utility', 'utility_low', 'utility_high']
+        """
+        import polars as pl
+
+        return pl.DataFrame([report.flattened(score) for score in self.scores])
+
+    def curves(self) -> "pl.DataFrame":
+        """Utility in the course of the trial.
+
+        Returns:
+            A polars frame with the mean utility of each method at each decision, from 0.
+
+        Example:
+            >>> import vlearn
+            >>> vlearn.simulate(None, "toy", methods=[], replicates=2).curves().shape
+            (48, 4)
+        """
+        import polars as pl
+
+        rows = [
+            (score.method, score.floor, decision, utility)
+            for score in self.scores
+            for decision, utility in enumerate(score.by_decision)
+        ]
+        schema = {"method": str, "floor": float, "decision": int, "utility": float}
+        return pl.DataFrame(rows, schema, orient="row")
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the table and the charts as one HTML file, or the charts alone as SVG.
+
+        Args:
+            path: Where to write. A name that ends in .svg gives the charts alone.
+
+        Raises:
+            OSError: The file cannot be written.
+
+        Example:
+            >>> import tempfile, vlearn
+            >>> rehearsal = vlearn.simulate(None, "toy", methods=[], replicates=2)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     rehearsal.report(f"{folder}/rehearsal.html")
+        """
+        if Path(path).suffix.lower() == ".svg":
+            save(path, *report.charts(self), columns=2)
+        else:
+            page = html.document("rehearsal.html", **report.parts(self))
+            Path(path).write_text(page, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return report.table(self)
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return html.fragment("rehearsal.html", **report.parts(self))
+
+
+class _Design(NamedTuple):
     method: str
-    utility: Floats
-    scored: Ints  # the patients whose utility is defined
-    treated: Floats
-    present: Ints
-    setbacks: list[str | None]
+    floor: float | None  # in place of the study's
 
 
-class Mean(Section):
-    """A mean over the replicates and its 95% interval, which one replicate does not give."""
-
-    estimate: float
-    low: float | None = None
-    high: float | None = None
-
-    @classmethod
-    def of(cls, values: Floats) -> Self:
-        mean, count = float(values.mean()), len(values)
-        if count < 2:
-            return cls(estimate=mean)
-        reach = margin(float(values.std(ddof=1) / np.sqrt(count)), count - 1)
-        return cls(estimate=mean, low=mean - reach, high=mean + reach)
-
-
-class Score(Section):
-    """How one method fared."""
-
-    method: str
-    utility: Mean
-    gain: Mean
-    """Over fixed randomization, replicate by replicate."""
-    worse: float
-    """The share of the replicates in which it did worse than fixed randomization."""
-    treated: float
-    """The share of the decisions with any action but the first."""
-    fits: int
-    promoted: int
-    setback: str | None
-    """Why the last fit that did not serve did not."""
-    replicates: tuple[float, ...]
-    """The mean utility of each."""
-    by_decision: tuple[float | None, ...]
-    """The mean utility at each patient's first decision, second, and so on."""
-
-
-class Rehearsal(Section):
-    study: str
-    plan: Plan
-    seed: int
-    skipped: int
-    """Each patient's first decisions, which count only in `by_decision`."""
-    scores: tuple[Score, ...]
-
-
-def rehearse(
-    world: Callable[[], World],
-    study: Study,
-    plan: Plan,
-    methods: Sequence[str],
-    replicates: int,
-    seed: int = 0,
+def simulate(
+    study: Study | str | PathLike[str] | None,
+    world: Any,
     *,
-    processes: int | None = None,
+    methods: Sequence[str] = USUAL_METHODS,
+    floors: Sequence[float] = (),
+    replicates: int = 20,
+    seed: int = 0,
+    logs: str | PathLike[str] | None = None,
+    processes: int | None = 1,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    **plan: Any,
 ) -> Rehearsal:
-    """The result does not depend on where the trials run. Fixed randomization is always one."""
-    methods = list(dict.fromkeys([BASELINE, *methods]))
-    _check(study, plan, methods)
-    tasks = [(method, (seed, number)) for number in range(replicates) for method in methods]
-    finished = []
-    for one in fan_out(partial(_replicate, world, study, plan), tasks, processes):
-        finished.append(one)
-        progress(len(finished), len(tasks))
+    """Rehearse a trial on simulated patients, and compare ways to run it.
+
+    Args:
+        study: A study or its path. None takes the world's own, as the built-in ones have.
+        world: A built-in world's name, "FILE.py:CLASS", a world or its class, or a Gymnasium
+            environment with discrete actions.
+        methods: Among fixed, never, universal, personal, own, ggq, bandit and own-bandit. Fixed
+            randomization is always run.
+        floors: Run each method that learns under each of these floors, in place of the study's.
+        replicates: Trials under each method.
+        seed: Fixes the whole result, wherever the trials run.
+        logs: A folder for each trial's log, as a CSV file.
+        processes: How many to use; None is one for each core. For more than one, the world must
+            be importable, and a script needs `if __name__ == "__main__":`.
+        progress: Called with the trials done and their total.
+        **plan: `patients`, `decisions`, `interval`, `times`, `timezones`, `first_day`, `stagger`,
+            `availability`, `dropout` and `missing`, like the options of `vlearn simulate`.
+
+    Returns:
+        For each method, what patients gained and how often the study's `[effects]` analysis
+        found an effect.
+
+    Raises:
+        InvalidInput: An argument is wrong, or the world returns what the study does not allow.
+        TooLarge: One trial would have more than five million decisions.
+
+    Example:
+        >>> import vlearn
+        >>> rehearsal = vlearn.simulate(None, "habituation", methods=["bandit"], replicates=3)
+        >>> fixed, bandit = rehearsal.scores
+        >>> fixed.power.estimate, bandit.gain.estimate < 0
+        (1.0, True)
+    """
+    check_count("replicates", replicates, 1)
+    check_count("seed", seed, 0)
+    make, study = choose_world(world, study)
+    planned = Plan.of(study, make().world, **plan)
+    designs = _designs(study, methods, floors)
+    _check(study, planned, floors)
+    if logs is not None:
+        Path(logs).mkdir(parents=True, exist_ok=True)
+
+    tasks = [(design, (seed, number)) for number in range(replicates) for design in designs]
+    work = partial(_replicate, make, study, planned, logs is not None)
+    runs: dict[_Design, list[Replicate]] = {design: [] for design in designs}
+    for done, (replicate, log) in enumerate(fan_out(work, tasks, processes)):
+        design, (_, number) = tasks[done]
+        runs[design].append(replicate)
+        if logs is not None:
+            floor = "" if design.floor is None else f"-floor-{design.floor:g}"
+            name = f"{design.method}{floor}-{number + 1:0{len(str(replicates))}}.csv"
+            Path(logs, name).write_text(log, encoding="utf-8")
+        progress(done + 1, len(tasks))
+
+    everyone = [one for design in designs for one in runs[design]]
     opening = study.learning.first_fit_after
-    reached = all(one.scored[opening:].any() for one in finished)
-    skipped = opening if reached else 0
-    scores = tuple(_scores(finished, methods, skipped))
-    return Rehearsal(study=study.name, plan=plan, seed=seed, skipped=skipped, scores=scores)
+    skipped = opening if all(one.scored[opening:].any() for one in everyone) else 0
+    return Rehearsal(
+        study=study.name,
+        plan=planned,
+        seed=seed,
+        skipped=skipped,
+        scores=tuple(Score.of(*one, runs[one], runs[designs[0]], skipped) for one in designs),
+        notes=tuple(dict.fromkeys(note for one in everyone for note in one.notes)),
+    )
 
 
-def _check(study: Study, plan: Plan, methods: Sequence[str]) -> None:
-    for method in methods:
+def _designs(study: Study, methods: Sequence[str], floors: Sequence[float]) -> list[_Design]:
+    named = methods.replace(",", " ").split() if isinstance(methods, str) else methods
+    designs = []
+    for method in dict.fromkeys([BASELINE, *named]):
         if method not in METHODS:
             raise InvalidInput(f"methods: there is no {method!r:.60}; {suggest(method, METHODS)}")
-    if plan.patients * plan.decisions > MOST_DECISIONS:
-        raise TooLarge(
-            f"A trial of {plan.patients * plan.decisions:,} decisions is past the limit of "
-            f"{MOST_DECISIONS:,}. Rehearse fewer patients or decisions."
-        )
-    if not study.randomization.floor:
-        raise InvalidInput("randomization.floor: a running trial needs one above 0; raise it")
+        varies = floors and METHODS[method](study).learns
+        designs += [_Design(method, floor) for floor in dict.fromkeys(floors if varies else [None])]
+    return designs
+
+
+def _check(study: Study, plan: Plan, floors: Sequence[float]) -> None:
+    for floor in [*floors] or (None,):
+        try:
+            floored = _with_floor(study, floor)
+        except InvalidInput as error:
+            raise InvalidInput(f"floors: under {floor}, {error}", "floors") from None
+        if not floored.randomization.floor:
+            raise InvalidInput("randomization.floor: a running trial needs one above 0; raise it")
     if plan.missing and not any(
         name.startswith("outcome.") for name in study.utility_expression.names
     ):
@@ -126,49 +223,40 @@ def _check(study: Study, plan: Plan, methods: Sequence[str]) -> None:
         )
 
 
+def _with_floor(study: Study, floor: float | None) -> Study:
+    return study if floor is None else study.amended({"randomization": {"floor": floor}})
+
+
 def _replicate(
-    world: Callable[[], World], study: Study, plan: Plan, task: tuple[str, tuple[int, int]]
-) -> Replicate:
-    method, seed = task
-    trial = run_trial(world(), METHODS[method](study), plan, seed)
+    make: Callable[[], CheckedWorld],
+    study: Study,
+    plan: Plan,
+    keep_log: bool,
+    task: tuple[_Design, tuple[int, int]],
+) -> tuple[Replicate, str]:
+    """One trial's sums, and its log as CSV if that is to be kept."""
+    design, seed = task
+    trial = run_trial(make(), METHODS[design.method](_with_floor(study, design.floor)), plan, seed)
     if np.isnan(trial.utility).all():
         raise InvalidInput(
             "utility: is undefined at every decision of a trial; check it, and that the world "
             "returns the values that it needs"
         )
-    return Replicate(
-        method,
-        np.nansum(trial.utility, axis=0),
-        np.isfinite(trial.utility).sum(axis=0),
-        np.nansum(trial.treated, axis=0),
-        np.isfinite(trial.treated).sum(axis=0),
-        trial.setbacks,
+    replicate = Replicate(
+        utility=np.nansum(trial.utility, axis=0),
+        scored=np.isfinite(trial.utility).sum(axis=0),
+        treated=np.nansum(trial.treated, axis=0),
+        present=np.isfinite(trial.treated).sum(axis=0),
+        driven_out=float(trial.driven_out.mean()),
+        setbacks=trial.setbacks,
+        found=_finds_effect(study, trial.log),
+        notes=trial.log.notes,
     )
+    return replicate, trial.log.frame().write_csv() if keep_log else ""
 
 
-def _scores(finished: list[Replicate], methods: Sequence[str], skipped: int) -> Iterator[Score]:
-    def means(runs: list[Replicate]) -> Floats:
-        return np.array([one.utility[skipped:].sum() / one.scored[skipped:].sum() for one in runs])
-
-    baseline = means([one for one in finished if one.method == BASELINE])
-    for method in methods:
-        runs = [one for one in finished if one.method == method]
-        totals = np.sum([one.utility for one in runs], axis=0)
-        counts = np.sum([one.scored for one in runs], axis=0)
-        utility, setbacks = means(runs), [fit for one in runs for fit in one.setbacks]
-        yield Score(
-            method=method,
-            utility=Mean.of(utility),
-            gain=Mean.of(utility - baseline),
-            worse=float(np.mean(utility < baseline)),
-            treated=sum(one.treated[skipped:].sum() for one in runs)
-            / sum(one.present[skipped:].sum() for one in runs),
-            fits=len(setbacks),
-            promoted=setbacks.count(None),
-            setback=next(filter(None, reversed(setbacks)), None),
-            replicates=tuple(utility),
-            by_decision=tuple(
-                total / count if count else None
-                for total, count in zip(totals, counts, strict=True)
-            ),
-        )
+def _finds_effect(study: Study, log: Log) -> bool | None:
+    try:
+        return effects(study, log).found
+    except NotEnoughData:
+        return None

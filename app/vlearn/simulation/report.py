@@ -1,7 +1,6 @@
-"""A rehearsal as a table and as a plot."""
+"""A rehearsal as a table and as charts."""
 
 import math
-from os import PathLike
 
 import numpy as np
 
@@ -9,15 +8,16 @@ from vlearn.arrays import Floats
 from vlearn.reporting.charts import (
     GREY,
     Axis,
+    Chart,
     Estimate,
     Mark,
     Series,
     colour,
     interval_chart,
     line_chart,
-    save,
 )
-from vlearn.simulation.rehearsal import BASELINE, Mean, Rehearsal, Score
+from vlearn.reporting.words import count
+from vlearn.simulation.scores import BASELINE, Mean, Score, Scores
 
 LOOKS = {
     "fixed": ("Fixed randomization", GREY),
@@ -32,21 +32,8 @@ LOOKS = {
 MOST_POINTS = 12  # on a curve; more would show noise and not learning
 
 
-def table(rehearsal: Rehearsal) -> str:
-    decimals = _decimals(rehearsal)
-    rows = [("Method", "Mean utility", "Gain over fixed", "Worse in", "Treated", "Fits served")]
-    for score in rehearsal.scores:
-        compared = score.method != BASELINE
-        rows.append(
-            (
-                LOOKS[score.method][0],
-                _with_margin(score.utility, decimals),
-                _with_margin(score.gain, decimals, "+") if compared else "",
-                f"{score.worse:.0%}" if compared else "",
-                f"{score.treated:.0%}",
-                f"{score.promoted:,} of {score.fits:,}" if score.fits else "",
-            )
-        )
+def table(rehearsal: Scores) -> str:
+    rows = _rows(rehearsal)
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
         "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
@@ -55,12 +42,36 @@ def table(rehearsal: Rehearsal) -> str:
     return "\n".join([_heading(rehearsal), "", *lines, "", *_notes(rehearsal)])
 
 
-def plot(rehearsal: Rehearsal, path: str | PathLike[str]) -> None:
-    """Write an SVG file: each method's learning curve, and its mean with the interval."""
+def parts(rehearsal: Scores) -> dict[str, object]:
+    """What the HTML template shows."""
+    return {
+        "study": rehearsal.study,
+        "heading": _heading(rehearsal),
+        "rows": _rows(rehearsal),
+        "notes": _notes(rehearsal),
+        "charts": charts(rehearsal),
+    }
+
+
+def flattened(score: Score) -> dict[str, str | float | None]:
+    """One row of a frame."""
+    row: dict[str, str | float | None] = {"method": score.method, "floor": score.floor}
+    for name, mean in (("utility", score.utility), ("gain", score.gain), ("power", score.power)):
+        ends = (mean.estimate, mean.low, mean.high) if mean else (None, None, None)
+        row |= dict(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
+    return row | score.model_dump(include={"worse", "treated", "withdrawn", "fits", "promoted"})
+
+
+def charts(rehearsal: Scores) -> tuple[Chart, Chart]:
+    """Each method's learning curve, and its mean with the interval."""
     decisions, decimals = rehearsal.plan.decisions, _decimals(rehearsal)
+    pens = [
+        LOOKS[score.method][1] if score.floor is None else colour(position - 1)
+        for position, score in enumerate(rehearsal.scores)
+    ]
     curves = line_chart(
         f"{rehearsal.study}: utility in the course of the trial",
-        [_curve(score) for score in rehearsal.scores],
+        [_curve(score, pen) for score, pen in zip(rehearsal.scores, pens, strict=True)],
         Axis("A patient's decision", "whole", include=[0, decisions]),
         Axis("Mean utility"),
         marks=[Mark(rehearsal.skipped + 0.5, "scored from here")] if rehearsal.skipped else [],
@@ -70,21 +81,46 @@ def plot(rehearsal: Rehearsal, path: str | PathLike[str]) -> None:
         f"Mean over {_window(rehearsal)}, with its 95% interval",
         [
             Estimate(
-                LOOKS[score.method][0],
+                _name(score),
                 score.utility.estimate,
                 score.utility.low,
                 score.utility.high,
                 note=f"{score.utility.estimate:,.{decimals}f}".replace("-", "−"),
-                colour=LOOKS[score.method][1],
+                colour=pen,
             )
-            for score in rehearsal.scores
+            for score, pen in zip(rehearsal.scores, pens, strict=True)
         ],
         Axis("Mean utility"),
     )
-    save(path, curves, means, columns=2)
+    return curves, means
 
 
-def _curve(score: Score) -> Series:
+def _name(score: Score) -> str:
+    return LOOKS[score.method][0] + ("" if score.floor is None else f", floor {score.floor:g}")
+
+
+def _rows(rehearsal: Scores) -> list[tuple[str, ...]]:
+    """The header, then each method. A column with nothing to say is left out."""
+    decimals, leaves = _decimals(rehearsal), any(one.withdrawn for one in rehearsal.scores)
+    header = "Method, Mean utility, Gain over fixed, Worse in, Power, Treated, Left, Fits served"
+    rows = [
+        (
+            _name(score),
+            _with_margin(score.utility, decimals),
+            _with_margin(score.gain, decimals, "+") if score.method != BASELINE else "",
+            f"{score.worse:.0%}" if score.method != BASELINE else "",
+            _power(score.power) if score.power else "",
+            f"{score.treated:.0%}",
+            f"{score.withdrawn:.0%}" if leaves else "",
+            f"{score.promoted:,} of {score.fits:,}" if score.fits else "",
+        )
+        for score in rehearsal.scores
+    ]
+    columns = zip(header.split(", "), *rows, strict=True)
+    return list(zip(*(column for column in columns if any(column[1:])), strict=True))
+
+
+def _curve(score: Score, pen: str) -> Series:
     utility = np.array(score.by_decision, dtype=float)
     known = np.flatnonzero(np.isfinite(utility))
     stretch = known // math.ceil(len(utility) / MOST_POINTS)
@@ -93,41 +129,55 @@ def _curve(score: Score) -> Series:
     def averaged(values: Floats) -> Floats:
         return np.bincount(point, values) / sizes
 
-    name, pen = LOOKS[score.method]
     # Where patients are alike this curve lies on the universal one, which must show through.
     dashed = score.method == "personal"
     x, y = averaged(known.astype(float) + 1), averaged(utility[known])
-    return Series(name, x, y, style="dashed" if dashed else "line", colour=pen)
+    return Series(_name(score), x, y, style="dashed" if dashed else "line", colour=pen)
 
 
-def _heading(rehearsal: Rehearsal) -> str:
+def _heading(rehearsal: Scores) -> str:
     plan, replicates = rehearsal.plan, len(rehearsal.scores[0].replicates)
-    parts = [
-        f"{_count(plan.patients, 'patient')} × {_count(plan.decisions, 'decision')}",
-        *[f"entry over {_count(plan.stagger, 'interval')}"] * bool(plan.stagger),
+    facts = [
+        f"{count(plan.patients, 'patient')} × {count(plan.decisions, 'decision')}",
+        *[f"{len(plan.times)} a day"] * bool(plan.times),
+        *[count(len(plan.timezones), "time zone")] * (len(plan.timezones) > 1),
+        *[f"entry over {count(plan.stagger, 'interval')}"] * bool(plan.stagger),
+        *[f"{plan.availability:.0%} available"] * (plan.availability < 1),
         *[f"{plan.dropout:.0%} dropout"] * bool(plan.dropout),
         *[f"{plan.missing:.0%} of outcomes missing"] * bool(plan.missing),
     ]
-    return f"{rehearsal.study}: {', '.join(parts)}; {_count(replicates, 'replicate')}"
+    return f"{rehearsal.study}: {', '.join(facts)}; {count(replicates, 'replicate')}"
 
 
-def _notes(rehearsal: Rehearsal) -> list[str]:
-    notes = [f"Figures are over each patient's {_window(rehearsal)}."]
-    if len(rehearsal.scores[0].replicates) > 1:
-        notes[0] += " ± gives the 95% interval of the mean."
-    notes.append('"Worse in" is the share of the replicates that fell below fixed randomization.')
-    if any(not one.fits for one in rehearsal.scores if one.method not in (BASELINE, "never")):
+def _notes(rehearsal: Scores) -> list[str]:
+    scores = rehearsal.scores
+    notes = [f"Utility is over each patient's {_window(rehearsal)}."]
+    if len(scores[0].replicates) > 1:
+        notes[0] += " ± and brackets give 95% intervals."
+    if len(scores) > 1:
+        notes.append('"Worse in" is the share of the trials that fell below fixed randomization.')
+    if any(one.power for one in scores):
+        notes.append('"Power" is the share in which the [effects] analysis found an effect at 5%.')
+    else:
+        notes.append("There is no power to report: the trials are too small for their analysis.")
+    if any(one.withdrawn for one in scores):
+        notes.append('"Left" is the share of the patients whom the world withdrew.')
+    if any(not one.fits for one in scores if one.method not in (BASELINE, "never")):
         notes.append("No fit came due. Lengthen the trial, or refit sooner under [learning].")
-    if stuck := next((one for one in rehearsal.scores if one.promoted < one.fits / 2), None):
+    if stuck := next((one for one in scores if one.promoted < one.fits / 2), None):
         notes.append(f"Most fits of {stuck.method!r} did not serve. The last: {stuck.setback}")
-    return notes
+    return [*notes, *rehearsal.notes]
 
 
-def _window(rehearsal: Rehearsal) -> str:
+def _power(share: Mean) -> str:
+    return f"{share.estimate:.0%} ({100 * (share.low or 0):.0f}–{100 * (share.high or 1):.0f})"
+
+
+def _window(rehearsal: Scores) -> str:
     return f"decisions {rehearsal.skipped + 1:,} to {rehearsal.plan.decisions:,}"
 
 
-def _decimals(rehearsal: Rehearsal) -> int:
+def _decimals(rehearsal: Scores) -> int:
     """Enough to tell the methods apart, whatever the utility's unit."""
     values = [value for score in rehearsal.scores for value in score.replicates]
     size = max(values) - min(values) or abs(values[0]) or 1.0
@@ -137,7 +187,3 @@ def _decimals(rehearsal: Rehearsal) -> int:
 def _with_margin(mean: Mean, decimals: int, sign: str = "") -> str:
     text = f"{mean.estimate:{sign}z,.{decimals}f}"
     return text if mean.high is None else f"{text} ± {mean.high - mean.estimate:,.{decimals}f}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

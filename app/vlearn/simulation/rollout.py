@@ -1,27 +1,23 @@
-"""Follow a fixed policy in a built-in world: collect a log, or score the policy."""
+"""Short ways to follow a rule in a world that brings its own study, for benchmarks and tests."""
 
-from collections.abc import Callable
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 
 from vlearn.analysis.policy import Policy
 from vlearn.analysis.serving import serve
-from vlearn.arrays import Floats, Ints
-from vlearn.simulation.worlds import BuiltInWorld, Columns
-from vlearn.study import Inputs, Log, Study, unroll
-
-Rule = Callable[[Inputs], Floats]
-"""From `study.variables`, with levels as positions, to probabilities [patients, actions]."""
-
-
-def constant(probabilities: Floats) -> Rule:
-    """The rule that ignores the state."""
-    return lambda inputs: np.tile(probabilities, (len(next(iter(inputs.values()))), 1))
+from vlearn.arrays import Floats
+from vlearn.simulation.methods import Method, Rule, Ruled
+from vlearn.simulation.methods import constant as constant
+from vlearn.simulation.plan import Plan
+from vlearn.simulation.trial import Streams, Trial, run_trial
+from vlearn.simulation.worlds import BuiltInWorld
+from vlearn.study import Inputs, Log, Source
+from vlearn.study.runs import changes, positions
 
 
 def following(policy: Policy) -> Rule:
-    """The rule that serves a fitted policy, with its study's floor."""
+    """The rule that serves a fitted policy as if every action were allowed."""
 
     def rule(inputs: Inputs) -> Floats:
         allowed = constant(np.ones(len(policy.start)))(inputs) > 0
@@ -37,41 +33,13 @@ def collect(
     rng: np.random.Generator,
     rule: Rule | None = None,
 ) -> Log:
-    """Log a new cohort under `rule`, after a burn-in under the logging policy (the default).
-
-    The world gives levels as positions, and may mark moments with a state named `available`.
-    """
-    study = world.study
-    logging = constant(study.start)
-    state = world.start(patients, rng)
-    inputs = _first_inputs(study, state)
-    rows = []
-    for time in range(-world.burn_in, decisions):
-        available = state.get("available", np.ones(patients, dtype=bool))
-        wanted = (rule if rule and time >= 0 else logging)(inputs)
-        probabilities = np.where(available[:, None], wanted, np.arange(len(study.actions)) == 0)
-        actions = (probabilities.cumsum(axis=1)[:, :-1] <= rng.random((patients, 1))).sum(axis=1)
-        state, outcome = world.step(actions, rng)
-        if time >= 0:
-            taken = probabilities[np.arange(patients), actions]
-            decision = {"action": actions, "probability": taken, "available": available}
-            rows.append({**inputs, **outcome, **decision})
-        inputs = _next_inputs(study, inputs, actions, state)
-
-    def column(name: str) -> Floats:
-        return np.column_stack([row[name] for row in rows]).ravel()
-
-    return Log.build(
-        study,
-        patients=[f"p{number:0{len(str(patients))}}" for number in range(patients)],
-        patient=np.repeat(np.arange(patients), decisions),
-        time=np.tile(np.arange(decisions), patients),
-        indexed=True,
-        state={name: column(name) for name in study.state},
-        action=column("action"),
-        probability=column("probability"),
-        available=column("available"),
-        outcome={name: column(name) for name in study.outcome},
+    """A new cohort's log under `rule` (by default `start`), as a file with an index gives it."""
+    log = _follow(world, rule, patients, decisions, rng).log
+    return replace(
+        log,
+        time=positions(changes(log.patient)).astype(float),
+        indexed=np.ones(len(log), dtype=bool),
+        source=np.full(len(log), Source.IMPORT),
     )
 
 
@@ -79,34 +47,21 @@ def utilities(
     world: BuiltInWorld, rule: Rule, patients: int, decisions: int, rng: np.random.Generator
 ) -> Floats:
     """What fresh patients get under `rule`, [patients, decisions]."""
-    # One more row gives the last decision its next state.
-    log = collect(world, patients, decisions + 1, rng, rule)
-    return unroll(world.study, log).utility.reshape(patients, -1)[:, :-1]
+    return _follow(world, rule, patients, decisions, rng).utility
 
 
 def score(
     world: BuiltInWorld, rule: Rule, patients: int = 500, decisions: int = 100, seed: int = 0
 ) -> float:
-    """Mean utility on fresh patients. The same seed gives every rule the same luck."""
-    return float(utilities(world, rule, patients, decisions, np.random.default_rng(seed)).mean())
+    """Mean utility on fresh patients. The same seed gives every rule the same noise."""
+    rng = np.random.default_rng(seed)
+    return float(np.nanmean(utilities(world, rule, patients, decisions, rng)))
 
 
-def _first_inputs(study: Study, state: Columns) -> Inputs:
-    """With no history a lag repeats the current value, and a previous action is the first."""
-    inputs = dict.fromkeys(study.variables, np.zeros(len(state[next(iter(study.state))])))
-    for name, variable in study.state.items():
-        inputs |= dict.fromkeys(_history(name, variable.lags), np.array(state[name], dtype=float))
-    return inputs
-
-
-def _next_inputs(study: Study, inputs: Inputs, actions: Ints, state: Columns) -> Inputs:
-    earlier = {**inputs, "action": actions.astype(float)}
-    following = {name: np.array(state[name], dtype=float) for name in study.state}
-    depths = {name: variable.lags for name, variable in study.state.items()}
-    for name, lags in (depths | {"action": study.previous_actions}).items():
-        following |= {older: earlier[newer] for newer, older in pairwise(_history(name, lags))}
-    return following
-
-
-def _history(name: str, lags: int) -> list[str]:
-    return [name, *(f"{name}_lag{lag}" for lag in range(1, lags + 1))]
+def _follow(
+    world: BuiltInWorld, rule: Rule | None, patients: int, decisions: int, rng: np.random.Generator
+) -> Trial:
+    study = world.study
+    plan = Plan.of(study, world, patients=patients, decisions=decisions)
+    method = Ruled(study, rule) if rule else Method(study)
+    return run_trial(world, method, plan, Streams(rng, np.random.default_rng(0), rng))

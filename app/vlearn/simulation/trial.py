@@ -1,167 +1,203 @@
-"""One rehearsed trial: a cohort, a method, and the service's own way to each decision."""
+"""One simulated trial: a cohort, a method, and the service's own way to each decision."""
 
+from collections import Counter
 from dataclasses import dataclass
-from datetime import datetime
-from zoneinfo import ZoneInfo
+from typing import Self
 
 import numpy as np
 
 from vlearn.analysis.refit import is_due
-from vlearn.analysis.serving import draw, uniform
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import NotEnoughData
-from vlearn.simulation.methods import Method
+from vlearn.learning.policy import renormalize
+from vlearn.simulation.cohort import Cohort
+from vlearn.simulation.custom.checked import CheckedWorld
+from vlearn.simulation.methods import Method, Rows
 from vlearn.simulation.plan import Plan
-from vlearn.simulation.worlds import Columns, World
-from vlearn.study import Log, Source, Study, unroll
+from vlearn.simulation.played import Played
+from vlearn.simulation.record import Record
+from vlearn.simulation.worlds import World
+from vlearn.study import Inputs, Study
+from vlearn.study.arms import allocate
 from vlearn.study.base import seconds
-from vlearn.study.history import resolve
-from vlearn.study.rules import allowed_by, find_bars
+from vlearn.study.log import NO_ARM
+from vlearn.study.memory import Memory
+from vlearn.study.rules import allowed_by, condition_bars, dose_bars
 from vlearn.study.schedule import next_due
-
-FIRST_DAY = (2024, 1, 1)  # a Monday; the first decision is at midnight in the study's zone
+from vlearn.study.zones import DAY
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What happened. The arrays are [patients, decisions], with NaN after a withdrawal."""
+    """What happened. The arrays are [patients, decisions], with NaN after a patient's last."""
 
-    log: Log  # as the service would hold it
-    utility: Floats  # whether it was reported or not
+    log: Played  # as the service would hold it
+    utility: Floats  # reported or not; `exit_utility` goes on for those whom the world withdrew
     treated: Floats  # 1 for any action but the first
+    driven_out: Bools  # [patients]: withdrawn by the world
     setbacks: list[str | None]  # for each fit that was due: why it did not serve, if it did not
 
 
-def run_trial(world: World, method: Method, plan: Plan, seed: int | tuple[int, ...]) -> Trial:
-    """Under one seed, every method meets the same patients, withdrawals and luck."""
-    study = method.study
-    nature, chance = np.random.default_rng(seed).spawn(2)
-    cohort, secret = _Cohort(study, plan, chance), chance.bytes(16)
-    state = world.start(plan.patients, nature)
-    for _ in range(getattr(world, "burn_in", 0)):
-        state, _ = world.step(chance.choice(len(study.start), plan.patients, p=study.start), nature)
+@dataclass(frozen=True)
+class Streams:
+    """Random numbers for the world, for the plan and for the draws."""
 
-    setbacks: list[str | None] = []
-    fitted, last_fit = False, cohort.time(0)
-    new = np.zeros(plan.patients, dtype=np.int64)  # each patient's decisions since then
-    for step in range(cohort.last_step):
-        now = cohort.time(step)
-        if method.learns and new.any() and _is_due(study, new, not fitted, last_fit, now):
-            try:
-                setbacks.append(method.update(cohort.log(step)))
-                fitted = True
-            except NotEnoughData as error:
-                setbacks.append(str(error))
-            last_fit, new[:] = now, 0
-        cohort.record(step, state)
-        actions = cohort.decide(step, method, secret)
-        new += cohort.is_deciding(step)
-        state, outcome = world.step(actions, nature)
-        cohort.report(step, outcome)
-    cohort.record(cohort.last_step, state)
-    return Trial(cohort.log(cohort.last_step), *cohort.truth(), setbacks)
+    nature: np.random.Generator
+    rota: np.random.Generator
+    draws: np.random.Generator
+
+    @classmethod
+    def of(cls, seed: int | tuple[int, ...]) -> Self:
+        return cls(*np.random.default_rng(seed).spawn(3))
 
 
-def _is_due(study: Study, new: Ints, first: bool, last_fit: float, now: float) -> bool:
-    if study.learning.schedule:
-        return (next_due(study.learning.schedule, study.timezone, last_fit) or np.inf) <= now
-    return is_due(study, int(new.sum()), int(np.count_nonzero(new)), first)
+def run_trial(
+    world: World | CheckedWorld, method: Method, plan: Plan, seed: int | tuple[int, ...] | Streams
+) -> Trial:
+    """Under one seed, every method meets the same patients, dropout and noise."""
+    streams = seed if isinstance(seed, Streams) else Streams.of(seed)
+    checked = world if isinstance(world, CheckedWorld) else CheckedWorld(method.study, world)
+    cohort = Cohort(checked, plan, streams.nature, streams.rota)
+    burn_in(cohort, streams.draws)
+    service = _Service(cohort, method, _arms(cohort, streams.rota.bytes(16)))
+    while not cohort.is_over:
+        service.refit_if_due()
+        service.step(streams.draws.random(plan.patients))
+    return service.result()
 
 
-class _Cohort:
-    """All that happens, as [patients, decisions + 1]: the last state only completes a utility."""
+def burn_in(cohort: Cohort, rng: np.random.Generator) -> None:
+    """The world's decisions before the trial, under the starting probabilities."""
+    start = cohort.study.start
+    while cohort.step < 0:
+        offered = renormalize(start, _on_offer(cohort.study, cohort.moment.available))
+        cohort.live(_draw(offered, rng.random(len(offered))))
 
-    def __init__(self, study: Study, plan: Plan, rng: np.random.Generator) -> None:
-        self.study, self.plan = study, plan
-        self.names = [f"p{one:0{len(str(plan.patients))}}" for one in range(plan.patients)]
-        self.entries, self.lengths = plan.entries, plan.lengths(rng)
-        self.last_step = int(np.max(self.entries + self.lengths))
-        self.began = datetime(*FIRST_DAY, tzinfo=ZoneInfo(study.timezone)).timestamp()
-        shape = (plan.patients, plan.decisions + 1)
-        self.reported = rng.random(shape) >= plan.missing
-        self.state = {name: np.full(shape, np.nan) for name in study.state}
-        self.outcome = {name: np.full(shape, np.nan) for name in study.outcome}
-        self.action, self.probability = np.zeros(shape, dtype=np.int64), np.ones(shape)
-        self.available = np.ones(shape, dtype=bool)
-        self.allowed = np.ones((*shape, len(study.actions)), dtype=bool)
 
-    def time(self, step: int) -> float:
-        return self.began + step * seconds(self.plan.interval)
+class _Service:
+    """The service's side of a trial, for all the patients of one step at once."""
 
-    def is_deciding(self, step: int) -> Bools:
-        return (self.entries <= step) & (step < self.entries + self.lengths)
+    def __init__(self, cohort: Cohort, method: Method, arm: Ints) -> None:
+        self.cohort, self.method, self.study = cohort, method, method.study
+        self.record, self.memory = Record(cohort, arm), Memory(self.study)
+        self.held, self.names = self.memory.blank(len(arm)), np.array(cohort.names)
+        self.reach = cohort.plan.steps_within(_reach_of_doses(self.study))
+        self.setbacks: list[str | None] = []
+        self.fitted, self.last_fit = False, self._now()
+        self.new = np.zeros(len(arm), dtype=np.int64)  # each patient's decisions since then
 
-    def record(self, step: int, state: Columns) -> None:
-        who, turn = self._cells(step, self.is_deciding(step) | self.is_deciding(step - 1))
-        for name, column in self.state.items():
-            column[who, turn] = state[name][who]
-        if "available" in state:
-            self.available[who, turn] = state["available"][who]
+    def refit_if_due(self) -> None:
+        if not (self.method.learns and self.new.any() and self._is_due()):
+            return
+        try:
+            self.setbacks.append(self.method.update(self.record.so_far()))
+            self.fitted = True
+        except NotEnoughData as error:
+            self.setbacks.append(str(error))
+        self.last_fit, self.new[:] = self._now(), 0
 
-    def report(self, step: int, outcome: Columns) -> None:
-        who, turn = self._cells(step, self.is_deciding(step))
-        for name, column in self.outcome.items():
-            column[who, turn] = outcome[name][who]
-
-    def decide(self, step: int, method: Method, secret: bytes) -> Ints:
-        """Everyone's action. It is the first outside the trial, and for a state that is refused."""
-        deciding = self.is_deciding(step)
-        actions = np.zeros(len(deciding), dtype=np.int64)
-        counts = np.where(deciding, step - self.entries + 1, 0)
-        log = self._log(counts)
-        inputs = resolve(self.study, log)
-        allowed = allowed_by(find_bars(self.study, log, inputs), *log.allowed.shape)
-        rows = np.cumsum(counts[deciding]) - 1
-        known = ~np.any([np.isnan(inputs[name][rows]) for name in self.study.state], axis=0)
-        who, turn = (cells[known] for cells in self._cells(step, deciding))
+    def step(self, chances: Floats) -> None:
+        """One decision for each patient in the trial. The others get the first action."""
+        cohort, record = self.cohort, self.record
+        who, actions = np.flatnonzero(cohort.deciding), np.zeros(len(chances), dtype=np.int64)
         if not len(who):
-            return actions
-        rows, names = rows[known], [self.names[one] for one in who]
-        now = {name: column[rows] for name, column in inputs.items()}
-        offered = method.probabilities(names, now, allowed[rows])
-        actions[who] = [
-            draw(probabilities, uniform(secret, name, str(step)))
-            for name, probabilities in zip(names, offered.tolist(), strict=True)
-        ]
-        self.action[who, turn], self.allowed[who, turn] = actions[who], allowed[rows]
-        self.probability[who, turn] = offered[np.arange(len(who)), actions[who]]
-        return actions
+            cohort.live(actions)
+            return
+        cells, held = (who, cohort.turn[who]), self.held[who]
+        record.note_states(who)
+        state = {name: column[who] for name, column in cohort.moment.state.items()}
+        time = cohort.time(cohort.step, who)
+        inputs = self.memory.read(held, state, time, cohort.zones, cohort.zone[who])
+        allowed = self._allowed(who, inputs)
+        offered = self._offered(Rows(self.names[who], inputs, allowed, record.arm[who]))
+        actions[who] = drawn = _draw(offered, chances[who])
+        record.action[cells], record.allowed[cells] = drawn, allowed
+        record.probability[cells] = offered[np.arange(len(who)), drawn]
 
-    def log(self, step: int) -> Log:
-        """What the service would hold just before a step."""
-        counts = np.clip(step - self.entries, 0, self.lengths)
-        gone = (counts == self.lengths) & (self.lengths < self.plan.decisions)
-        return self._log(counts, self.reported, gone)
+        outcome, reported = cohort.live(actions)
+        record.note_outcomes(cells, outcome, reported)
+        record.note_states(who)
+        known = {name: np.where(reported, one, np.nan)[who] for name, one in outcome.items()}
+        self.held[who] = self.memory.push(held, inputs, drawn, allowed, known)
+        self.new[who] += 1
 
-    def truth(self) -> tuple[Floats, Floats]:
-        """Each decision's utility, and whether it was a treatment."""
-        turns = np.arange(self.plan.decisions + 1)
-        utility = np.full(self.action.shape, np.nan)
-        chain = unroll(self.study, self._log(self.lengths + 1))
-        utility[turns <= self.lengths[:, None]] = chain.utility
-        made = np.where(turns < self.lengths[:, None], 1.0, np.nan)
-        return (made * utility)[:, :-1], (made * (self.action > 0))[:, :-1]
+    def result(self) -> Trial:
+        cohort, study, utility = self.cohort, self.study, self.record.utilities()
+        log, turns = self.record.played(utility, _notes(cohort)), np.arange(utility.shape[1])
+        gone = turns >= cohort.lengths[:, None]
+        if study.exit_utility is not None:
+            missed = gone & (turns < cohort.planned[:, None]) & cohort.driven_out[:, None]
+            utility[missed] = (1 - study.discount) * study.exit_utility
+        treated = np.where(gone, np.nan, self.record.action[:, :-1] > 0)
+        return Trial(log, utility, treated, cohort.driven_out, self.setbacks)
 
-    def _cells(self, step: int, among: Bools) -> tuple[Ints, Ints]:
-        return np.flatnonzero(among), step - self.entries[among]
+    def _allowed(self, who: Ints, inputs: Inputs) -> Bools:
+        allowed = _on_offer(self.study, self.cohort.moment.available[who])
+        allowed &= allowed_by(condition_bars(self.study, inputs), *allowed.shape)
+        if any(rule.max_per_day or rule.min_gap for rule in self.study.rules.values()):
+            log = self.record.log(self.record.latest_doses(who, self.reach))
+            present = np.cumsum(np.bincount(log.patient)) - 1
+            allowed &= allowed_by(dose_bars(self.study, log), *log.allowed.shape)[present]
+        return allowed
 
-    def _log(
-        self, counts: Ints, reported: Bools | None = None, withdrawn: Bools | None = None
-    ) -> Log:
-        """The first `counts` rows of each patient."""
-        cells = who, turn = np.nonzero(np.arange(self.plan.decisions + 1) < counts[:, None])
-        lost = 0.0 if reported is None else np.where(reported[cells], 0.0, np.nan)
-        return Log.build(
-            self.study,
-            patients=self.names,
-            patient=who,
-            time=self.began + (self.entries[who] + turn) * seconds(self.plan.interval),
-            state={name: column[cells] for name, column in self.state.items()},
-            action=self.action[cells],
-            probability=self.probability[cells],
-            available=self.available[cells],
-            allowed=self.allowed[cells],
-            outcome={name: column[cells] + lost for name, column in self.outcome.items()},
-            source=Source.DECISION,
-            withdrawn=False if withdrawn is None else withdrawn[who],
+    def _offered(self, rows: Rows) -> Floats:
+        """A state that the service would refuse, for a missing value, gets the first action."""
+        known = ~np.any([np.isnan(rows.inputs[name]) for name in self.study.reported], axis=0)
+        if known.all():
+            return self.method.probabilities(rows)
+        offered = _on_offer(self.study, np.zeros(len(known), dtype=bool)).astype(float)
+        if known.any():
+            offered[known] = self.method.probabilities(rows.take(known))
+        return offered
+
+    def _now(self) -> float:
+        return float(self.cohort.time(self.cohort.step).max())
+
+    def _is_due(self) -> bool:
+        study, learning = self.study, self.study.learning
+        if np.count_nonzero(self.cohort.turn > 0) < learning.min_patients:
+            return False
+        if learning.schedule:
+            due = next_due(learning.schedule, study.timezone, self.last_fit)
+            return due is not None and due <= self._now()
+        return is_due(study, int(self.new.sum()), int(np.count_nonzero(self.new)), not self.fitted)
+
+
+def _arms(cohort: Cohort, secret: bytes) -> Ints:
+    """Each patient's arm, allocated in the order of entry."""
+    study, arm = cohort.study, np.full(cohort.plan.patients, NO_ARM)
+    enrolled: Counter[str] = Counter()
+    for patient in range(len(arm)) if study.arms else ():
+        stratum = str([cohort.moment.state[name][patient] for name in study.randomization.stratify])
+        name = allocate(study.arms, secret, stratum, enrolled[stratum])
+        arm[patient] = list(study.arms).index(name)
+        enrolled[stratum] += 1
+    return arm
+
+
+def _on_offer(study: Study, available: Bools) -> Bools:
+    return np.logical_or.outer(available, np.arange(len(study.actions)) == 0)
+
+
+def _draw(probabilities: Floats, chances: Floats) -> Ints:
+    """For each row, the action whose slice of [0, 1) holds its chance."""
+    reach = probabilities.cumsum(axis=1)
+    return np.asarray((reach[:, :-1] / reach[:, -1:] <= chances[:, None]).sum(axis=1))
+
+
+def _reach_of_doses(study: Study) -> float:
+    """For how many seconds a dose can bar another. A day may have 25 hours."""
+    gaps = [seconds(rule.min_gap) for rule in study.rules.values() if rule.min_gap]
+    return max([DAY + 3600, *gaps])
+
+
+def _notes(cohort: Cohort) -> list[str]:
+    notes = []
+    if unseen := sorted(cohort.world.unseen):
+        notes.append(f"The study does not declare {', '.join(unseen)}, which the world returns.")
+    if cohort.driven_out.any() and cohort.study.exit_utility is None:
+        notes.append(
+            "The world withdrew patients, and neither fits nor means count that as a loss. "
+            "Set exit_utility to what leaving is worth."
         )
+    return notes

@@ -43,14 +43,18 @@ def condition_bars(study: Study, inputs: Inputs) -> list[Bar]:
 
 
 def find_bars(study: Study, log: Log, inputs: Inputs, *, look_ahead: bool = False) -> list[Bar]:
-    """Availability and every clause of every rule.
+    """Availability and every clause of every rule. `look_ahead` is as in `dose_bars`."""
+    absence = Bar(np.arange(len(study.actions)) > 0, ~log.available, "the patient is unavailable")
+    return [absence, *condition_bars(study, inputs), *dose_bars(study, log, look_ahead=look_ahead)]
 
-    Caps and gaps count what earlier rows were really given. With `look_ahead` they count later
-    rows too, as a decision that arrives out of order must. Rows timed by an index have neither.
+
+def dose_bars(study: Study, log: Log, *, look_ahead: bool = False) -> list[Bar]:
+    """Caps and gaps, which count what earlier rows were really given.
+
+    With `look_ahead` they count later rows too, as a decision that arrives out of order must.
+    Rows timed by an index have neither.
     """
-    bars = [Bar(np.arange(len(study.actions)) > 0, ~log.available, "the patient is unavailable")]
-    bars += condition_bars(study, inputs)
-    clocked = ~log.indexed
+    bars, clocked = [], ~log.indexed
     for name, rule in study.rules.items():
         actions = study.covered_by(name)
         given = actions[log.given] & clocked

@@ -1,0 +1,1 @@
+"""Worlds that users bring: found from what they typed or passed, and checked at every step."""
