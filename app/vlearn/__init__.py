@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from vlearn.analysis.effects import effects as effects
+    from vlearn.analysis.effects import sample_size as sample_size
     from vlearn.analysis.evaluate import evaluate as evaluate
     from vlearn.analysis.fit import Result as Result
     from vlearn.analysis.fit import fit as fit
@@ -11,6 +13,8 @@ if TYPE_CHECKING:
     from vlearn.analysis.summary import Summary as Summary
     from vlearn.client import Client as Client
     from vlearn.errors import VlearnError as VlearnError
+    from vlearn.reporting.effects import Effects as Effects
+    from vlearn.reporting.sizing import SampleSize as SampleSize
     from vlearn.simulation.play import play as play
     from vlearn.simulation.played import Played as Played
     from vlearn.simulation.rehearsal import Rehearsal as Rehearsal
@@ -21,16 +25,20 @@ if TYPE_CHECKING:
 _MODULES = {
     "Client": "vlearn.client",
     "Played": "vlearn.simulation.played",
+    "Effects": "vlearn.reporting.effects",
     "Policy": "vlearn.analysis.policy",
     "Rehearsal": "vlearn.simulation.rehearsal",
     "Result": "vlearn.analysis.fit",
+    "SampleSize": "vlearn.reporting.sizing",
     "Study": "vlearn.study",
     "Summary": "vlearn.analysis.summary",
     "VlearnError": "vlearn.errors",
+    "effects": "vlearn.analysis.effects",
     "evaluate": "vlearn.analysis.evaluate",
     "fit": "vlearn.analysis.fit",
     "play": "vlearn.simulation.play",
     "simulate": "vlearn.simulation.rehearsal",
+    "sample_size": "vlearn.analysis.effects",
 }
 __all__ = list(_MODULES)
 
