@@ -1,16 +1,20 @@
 """Each kind of trouble raises its alert, and a sound trial raises none."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from tests.harness.trials import SIMPLE, create, hour, refit, run_hours
 from vlearn.errors import InvalidInput
 from vlearn.messages import DecisionRequest, ObservationRequest
-from vlearn.service import alerts, fits, health, jobs, patients, studies, transfer
+from vlearn.service import alerts, fits, health, jobs, patients, refusals, studies, transfer
 from vlearn.service.access import COMMAND_LINE as ADMIN
 from vlearn.service.decide import Ask, decide
 from vlearn.service.worker import Worker
 from vlearn.storage import health as queries
+from vlearn.storage import patients as stored_patients
 from vlearn.study import Study
 
 
@@ -70,13 +74,114 @@ def test_outcomes_are_missing_once_their_time_is_up(service, clock):
     assert alert.message.startswith("16 of 72 ")
 
 
-def test_refusals_are_counted_by_field_for_a_day_without_the_senders_text(service, clock):
+def test_refusals_make_one_alert_for_a_day_which_quotes_the_latest(service, clock):
     create(service)
-    for field in ("state.x", "state.x", "state.made-up\0", None):
-        studies.count_refusal(service, "simple", field)
-    counts = {subject: alert.count for (_, subject), alert in raised(service).items()}
-    assert counts == {"state.x": 2, "state": 1, "request": 1}
+    for field in ("state.made-up\0", None, "state.x"):
+        clock.advance(seconds=1)
+        refusals.count(service, "simple", field, f"{field}: is missing; send it")
+    [alert] = raised(service).values()
+    assert (alert.subject, alert.count) == ("state.x", 3)
+    assert alert.message == (
+        "3 requests were refused in the last 24 hours."
+        " The latest error: “state.x: is missing; send it”."
+    )
     clock.advance(hours=25)
+    assert raised(service) == {}
+
+
+SECRETS = ["Ada", "a'b Ada", "Ada\" '; Ada", "Ada; " * 30, "\\' Ada", 4711.5, -4711, 4.711e99, True]
+
+
+@pytest.mark.parametrize("secret", SECRETS)
+def test_a_quoted_refusal_holds_nothing_that_the_phone_sent(sqlite_server, secret):
+    state = {"dose": {"min": 0, "max": 10}, "place": {"levels": ["home", "work"]}}
+    study = sqlite_server.study(SIMPLE | {"state": state, "enrolment": "closed"})
+    sqlite_server.http.put(f"{study}/patients/p")
+    good = {"dose": 1, "place": "home"}
+    for patient, body in [
+        ("Ada", {"state": good}),
+        ("p", {"state": good, f"{secret}": 1}),
+        ("p", {"state": {f"{secret}": [], f"Ada {secret}": []}}),
+        ("p", {"state": good | {f"{secret}": 1}}),
+        ("p", {"state": good | {"place": secret}}),
+        ("p", {"state": good | {"dose": secret}}),
+    ]:
+        path = f"{study}/patients/{patient}/decisions"
+        assert sqlite_server.http.post(path, json=body | {"key": "k"}).is_client_error
+        [alert] = sqlite_server.http.get(f"{study}/health").json()["alerts"]
+        assert not re.search("Ada|711|True", alert["message"]), alert["message"]
+    assert "“state.dose: …" in alert["message"]
+    assert ("is above the maximum 10; check" in alert["message"]) == (secret in (4711.5, 4.711e99))
+
+
+@pytest.mark.parametrize(
+    ("times", "jumped"),
+    [
+        ([0, 6], True),
+        ([0, -200_000], True),
+        ([23, 0], True),
+        ([-200_000, 0], True),
+        ([0, 0.1], False),
+        ([-100, -90, -50], False),
+    ],
+)
+def test_a_clock_that_jumps_under_a_gap_is_an_alert(service, clock, times, jumped):
+    clock.set(hour(0))
+    create(service, utility="x", rules={"treat": {"min_gap": "4h"}})
+    [warning] = studies.status(service, "simple").warnings
+    assert "set max_clock_error" in warning
+    for number in times:
+        clock.advance(seconds=1)
+        send(service, "a", number)
+    send(service, "b", 0)
+    send(service, "b", -30, ObservationRequest, action="none")
+    named = [one.patients for one in raised(service).values() if one.kind == "clock_jump"]
+    assert named == [["a"]] * jumped
+    assert studies.amend(service, ADMIN, "simple", {"max_clock_error": "15m"}).warnings == []
+    assert ("clock_jump", None) not in raised(service)
+
+
+def test_what_a_fit_finds_wrong_is_an_alert_until_it_is_mended(service, clock, monkeypatch):
+    clock.set(hour(14))
+    create(service)
+    run_hours(service, range(14))
+    real, made = jobs.refit, []
+
+    def refit_with(**changes):
+        def once(*arguments, **options):
+            made[:] = made or [real(*arguments, **options)]
+            return replace(made[0], **changes)
+
+        monkeypatch.setattr(jobs, "refit", once)
+        refit(service)
+        return {one.kind: one for one in raised(service).values()}
+
+    assert refit_with(promote=False, flagged={}) == {}
+    [alert] = refit_with(promote=False, flagged={"c": "One value is extreme."}).values()
+    assert (alert.kind, alert.patients) == ("extreme_data", ["c"])
+    assert "One value is extreme." in alert.message
+    [alert] = refit_with(promote=False, flagged={}).values()
+    assert (alert.kind, alert.count) == ("rejected_fits", 3)
+    assert refit_with(promote=True, flagged={}) == {}
+
+
+def test_pilots_and_those_who_have_finished_are_in_no_alert_or_count(service, clock):
+    clock.set(hour(0))
+    create(service, duration="3d")
+    for number in range(6):
+        send(service, ["finished", "pilot"], number - 6)
+    with service.writing("simple") as (connection, trial):
+        stored_patients.change(connection, trial.patient(connection, "pilot").id, pilot=True)
+    clock.set(hour(60))
+    assert raised(service)["silent_patients", None].patients == ["finished"]
+    assert raised(service)["missing_outcomes", "utility"].count == 6
+    clock.set(hour(72))
+    send(service, ["new"], 72)
+    found = health.check(service, "simple")
+    assert (found.alerts, found.patients, found.silent_patients, found.decisions) == ([], 1, 0, 7)
+    clock.set(hour(130))
+    assert raised(service)
+    studies.complete(service, ADMIN, "simple")
     assert raised(service) == {}
 
 

@@ -1,9 +1,9 @@
-"""Fits, their promotion, rollbacks and amendments."""
+"""Fits, their promotion, and rollbacks."""
 
 import pytest
 
-from tests.harness.trials import SIMPLE, create, refit, run_hours
-from vlearn.errors import InvalidInput, NotFound
+from tests.harness.trials import create, refit, run_hours
+from vlearn.errors import NotFound
 from vlearn.service import fits, jobs, patients, studies, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.offers import offer
@@ -136,19 +136,3 @@ def test_amended_rules_and_floor_hold_at_once(service):
     assert trail(service).count("study amended") == 1
     assert studies.amend(service, COMMAND_LINE, "simple", {"rules": None}).revision == 3
     assert treat(service, "a", x=5.0) > 0.5
-
-
-def test_an_amendment_cannot_change_what_stored_rows_mean(service):
-    create(service)
-    for field, change in [
-        ("actions", {"actions": ["treat", "none"]}),
-        ("state", {"state": {"y": {}}}),
-        ("state", {"state": {"x": {"lags": 1}}}),
-        ("timezone", {"timezone": "Asia/Tokyo"}),
-        ("name", SIMPLE | {"name": "other"}),
-        ("randomization.floor", {"randomization": {"floor": 0}}),
-    ]:
-        with pytest.raises(InvalidInput) as refusal:
-            studies.amend(service, COMMAND_LINE, "simple", change)
-        assert refusal.value.field == field
-    assert studies.status(service, "simple").revision == 1

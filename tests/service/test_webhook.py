@@ -11,7 +11,7 @@ import pytest
 from tests.harness.server import Command, wait_for
 from tests.harness.trials import create, hour, run_hours
 from vlearn.errors import InvalidInput
-from vlearn.service import studies, webhook
+from vlearn.service import refusals, webhook
 from vlearn.service.context import Service
 
 
@@ -67,7 +67,7 @@ def test_an_alert_is_sent_once_by_many_senders_and_names_nobody(service, databas
 @pytest.mark.parametrize("status", [500, 307, None])
 def test_a_failed_delivery_is_repeated_under_the_same_id(service, hook, clock, caplog, status):
     create(service)
-    studies.count_refusal(service, "simple", "at")
+    refusals.count(service, "simple", "at", "is wrong")
     hook.status = status
     assert [sent(service, hook) for _ in range(2)] == [["at"], []]
     assert "the webhook failed" in caplog.text
@@ -96,7 +96,8 @@ def test_only_news_is_sent(service, hook, clock):
     assert at(91) == []
     assert at(140) == [None], "both have again"
     for field, expected in (("at", ["at"]), ("at", []), ("key", ["key"])):
-        studies.count_refusal(service, "simple", field)
+        clock.advance(seconds=1)
+        refusals.count(service, "simple", field, "is wrong")
         assert sent(service, hook) == expected
 
 
@@ -104,7 +105,7 @@ def test_a_worker_sends_alerts_and_keeps_the_address_out_of_its_log(tmp_path, ho
     url, hook.status = f"sqlite:///{tmp_path}/vlearn.db", 500
     with closing(Service(url)) as service:
         create(service)
-        studies.count_refusal(service, "simple", "at")
+        refusals.count(service, "simple", "at", "is wrong")
     with Command(url, tmp_path, "worker", VLEARN_WEBHOOK_URL=hook.url) as worker:
         wait_for(lambda: "status 500" in worker.log.read_text())
     assert len(hook.bodies) == 1

@@ -1,7 +1,6 @@
 """Routes that state who may call them, and check it before they read a request's body."""
 
 from collections.abc import Callable, Coroutine
-from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
 
 from anyio import to_thread
@@ -9,9 +8,9 @@ from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 
 from vlearn.api.problems import to_problem
-from vlearn.errors import Unauthenticated, Unavailable
+from vlearn.errors import Code, Unauthenticated
+from vlearn.service import refusals
 from vlearn.service.access import Access, Caller, authenticate
-from vlearn.service.studies import count_refusal
 
 T = TypeVar("T")
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
@@ -89,7 +88,11 @@ async def _note_refusal(request: Request, error: Exception) -> None:
     # A token that has lapsed since it was remembered learns nothing else.
     request.app.state.callers.pop(_token(request), None)
     await _authenticate(request)
-    if problem.status != 403 and problem.field != "study":
-        with suppress(Unavailable):
-            study = request.path_params["study"]
-            await urgently(request, count_refusal, study, problem.field)
+    if problem.status != 403:
+        await count_refusal(request, problem.code, problem.field, problem.detail)
+
+
+async def count_refusal(request: Request, code: Code, field: str | None, detail: str) -> None:
+    """For the study's health. That an app goes on after the end is no trouble."""
+    if code not in ("study_not_found", "study_complete", "patient_complete") and field != "study":
+        await urgently(request, refusals.count, request.path_params["study"], field, detail)

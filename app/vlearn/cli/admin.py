@@ -44,7 +44,8 @@ def create_study(file: Path, reason: Reason = None) -> None:
 
     study = Study.load(file)
     with open_service(create=True) as service:
-        studies.create(service, access.COMMAND_LINE.because(reason), study)
+        status = studies.create(service, access.COMMAND_LINE.because(reason), study)
+    _warn(status.warnings)
     typer.echo(f"Created {study.name}. For its app: vlearn tokens create app --study {study.name}")
 
 
@@ -58,6 +59,7 @@ def amend_study(file: Path, reason: Reason = None) -> None:
     with open_service() as service:
         changes = study.model_dump(mode="json", exclude_none=True)
         status = studies.amend(service, access.COMMAND_LINE.because(reason), study.name, changes)
+    _warn(status.warnings)
     typer.echo(f"{status.name} is at revision {status.revision}.")
 
 
@@ -133,6 +135,11 @@ def revoke_token(
     with open_service() as service:
         access.revoke(service, access.COMMAND_LINE.because(reason), study, token_id)
     typer.echo(f"Token {token_id} is revoked.")
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        typer.echo(f"warning: {warning}", err=True)
 
 
 def _every(page_at: Callable[[Window], Page[T]]) -> Iterator[T]:

@@ -1,7 +1,7 @@
 """An alert, and those that a study's recent decisions raise."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, Self
 
 import numpy as np
@@ -21,6 +21,9 @@ Kind = Literal[
     "refused_requests",
     "failed_fit",
     "overdue_fit",
+    "rejected_fits",
+    "extreme_data",
+    "clock_jump",
     "stuck_at_floor",
     "action_rates",
     "state_drift",
@@ -64,12 +67,12 @@ class Recent:
     learned: Bools  # a fitted policy gave the chances
     state: dict[str, Floats]
     outcome: dict[str, Floats]
+    undeclared: dict[str, Bools] = field(default_factory=dict)  # rows from before a variable
 
     @classmethod
-    def of(cls, study: Study, rows: Sequence[Record]) -> Self:
-        patient, at, source, state, action, probability, probabilities, version, outcome = zip(
-            *rows, strict=True
-        )
+    def of(cls, study: Study, rows: Sequence[Record], added: Mapping[str, int]) -> Self:
+        patient, at, source, state, action, *drawn, revision, outcome = zip(*rows, strict=True)
+        probability, probabilities, version = drawn
         taken, unknown = np.array(action), [np.nan] * len(study.actions)
         chances = np.array([load(one) or unknown for one in probabilities], dtype=float)
         if len(study.actions) == 2:
@@ -87,7 +90,12 @@ class Recent:
             learned=np.array([one is not None for one in version]),
             state=to_columns(study.state, state),
             outcome=to_columns(study.outcome, outcome),
+            undeclared={name: np.less(revision, first) for name, first in added.items()},
         )
+
+    def having(self, name: str, rows: Bools) -> Bools:
+        """Those of some rows that were stored once the study had this variable."""
+        return rows & ~self.undeclared[name] if name in self.undeclared else rows
 
     def window(self, end: int | None = None) -> Bools:
         """The rows of the window that ends at the latest row, or at `end` if that is sooner."""
@@ -97,8 +105,8 @@ class Recent:
 
 def missing_outcomes(recent: Recent, now: int) -> Iterator[Alert]:
     study, within = recent.study, recent.study.monitoring.outcome_within
-    due = recent.window(now - span(within))
     for name, variable in study.outcome.items():
+        due = recent.having(name, recent.window(now - span(within)))
         needed = f"outcome.{name}" in study.utility_expression.names and variable.missing is None
         missing = int(np.isnan(recent.outcome[name][due]).sum())
         if needed and missing >= max(5, MISSING_SHARE * due.sum()):
@@ -110,12 +118,12 @@ def missing_outcomes(recent: Recent, now: int) -> Iterator[Alert]:
 
 
 def stuck_at_floor(recent: Recent) -> Iterator[Alert]:
-    floor = recent.study.randomization.floor
     chances = recent.chances[recent.window() & recent.learned]
     choices = (chances > 0).sum(axis=1)
-    # A softmax never quite reaches the floor: this is a twentieth of the way to an even share.
-    near = floor + (1 / choices - floor) / 20
-    for action, chance in zip(recent.study.actions, chances.T, strict=True):
+    floors = recent.study.bounds[0]
+    for action, floor, chance in zip(recent.study.actions, floors, chances.T, strict=True):
+        # A softmax never quite reaches the floor: this is a twentieth of the way to an even share.
+        near = floor + (1 / choices - floor) / 20
         offered = (chance > 0) & (choices > 1) & (choices * floor < 1)
         stuck = int((offered & (chance <= near)).sum())
         if stuck >= max(FEWEST_ROWS, STUCK_SHARE * offered.sum()):
@@ -158,7 +166,9 @@ def state_drift(recent: Recent) -> Iterator[Alert]:
     # Only patients who are on both sides, or enrolment would pass for drift.
     stayed = np.isin(recent.patient, np.intersect1d(recent.patient[late], recent.patient[~late]))
     for name, variable in study.state.items():
-        before, after = (recent.state[name][side & stayed] for side in (~late, late))
+        before, after = (
+            recent.state[name][recent.having(name, side & stayed)] for side in (~late, late)
+        )
         if name in study.monitoring.may_drift or min(len(before), len(after)) < FEWEST_ROWS:
             continue
         distance = _distance(before, after, ordered=not variable.levels)
@@ -169,6 +179,18 @@ def state_drift(recent: Recent) -> Iterator[Alert]:
                 " monitoring.may_drift."
             )
             yield Alert(kind="state_drift", subject=name, message=message, count=len(after))
+
+
+def last_jump(times: Sequence[Record], tolerance: int) -> int:
+    """When a phone's clock last jumped against the server's, or 0.
+
+    Times that run forward and stay in the past are a replay, and no jump.
+    """
+    said, received = np.array([(row.at, row.received_at) for row in times]).T
+    ahead = said - received
+    live = ahead > -tolerance
+    jumped = (np.abs(np.diff(ahead)) > tolerance) & (live[1:] | live[:-1] | (np.diff(said) < 0))
+    return int(received[1:][jumped].max(initial=0))
 
 
 def _distance(before: Floats, after: Floats, ordered: bool) -> float:

@@ -1,6 +1,7 @@
 """A study's health: its figures, and the alerts that stand now."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 
 from sqlalchemy import Connection
 
@@ -11,10 +12,13 @@ from vlearn.service.context import Service, Time, Trial
 from vlearn.service.fits import due
 from vlearn.service.moments import YEAR_2000
 from vlearn.storage import fits, health, patients, policies, studies
+from vlearn.storage.logs import added_in
 from vlearn.storage.paging import Record
 from vlearn.storage.values import DAY, HOUR, SECOND, now
 
 NAMED = 20
+REJECTIONS = 3  # in a row; one or two can be chance
+LEAST_JUMP = 5 * 60 * SECOND  # of a clock; less can be a retry's delay
 
 
 class Health(Reply):
@@ -22,7 +26,7 @@ class Health(Reply):
     alerts: list[Alert]
     """Empty if all is well."""
     patients: int
-    """Those who are active."""
+    """Those who are active, and have not completed their part."""
     silent_patients: int
     decisions: int
     last_decision_at: Time | None
@@ -40,28 +44,30 @@ def check(service: Service, study: str) -> Health:
     moment = now()
     with service.reading(study) as (connection, trial):
         everyone = patients.everyone(connection, trial.id)
-        # An imported decision index is no time.
-        heard = {one.id: one.last_at for one in everyone if (one.last_at or 0) >= YEAR_2000}
+        enrolled = [one for one in everyone if not one.pilot]
+        ongoing = {one.id: one for one in enrolled if not _is_complete(trial, one, moment)}
         since = moment - span(trial.study.monitoring.silent_after)
-        silent = [] if trial.paused else health.silent(connection, trial.id, since)
+        quiet = [] if trial.paused else health.silent(connection, trial.id, since)
+        silent = [one for one in quiet if one.id in ongoing]
         refused = health.refused(connection, trial.id, moment - DAY)
         last_fit = health.last_ended_fit(connection, trial.id)
-        counted = {
-            one.id: heard[one.id] for one in everyone if one.id in heard and not one.excluded
-        }
+        standing = chain(
+            _failed_fit(last_fit),
+            _overdue_fit(connection, trial, last_fit, moment),
+            _rejected_fits(connection, trial),
+            _extreme_data(everyone),
+            _clock_jumps(connection, trial, ongoing, moment),
+            _refused_requests(refused),
+            _silent_patients(trial, silent),
+            _of_decisions(connection, trial, ongoing.values(), moment),
+        )
         return Health(
             checked_at=moment,
-            alerts=[
-                *_failed_fit(last_fit),
-                *_overdue_fit(connection, trial, last_fit, moment),
-                *_refused_requests(refused, moment),
-                *_silent_patients(trial, silent),
-                *_of_decisions(connection, trial, counted, moment),
-            ],
-            patients=sum(one.status == "active" for one in everyone),
+            alerts=[] if trial.complete else list(standing),
+            patients=sum(one.status == "active" for one in ongoing.values()),
             silent_patients=len(silent),
-            decisions=sum(one.decisions for one in everyone),
-            last_decision_at=max(heard.values(), default=None),
+            decisions=sum(one.decisions for one in enrolled),
+            last_decision_at=max(_last_heard(enrolled).values(), default=None),
             refused_requests=sum(one.requests for one in refused),
             fits=health.fit_counts(connection, trial.id),
             last_fit_at=last_fit.finished_at if last_fit else None,
@@ -74,6 +80,16 @@ def check_all(service: Service, only: str | None = None) -> dict[str, Health]:
     with service.database.read() as connection:
         names = studies.names(connection)
     return {name: check(service, name) for name in names if only in (None, name)}
+
+
+def _is_complete(trial: Trial, patient: Record, moment: int) -> bool:
+    duration, began = trial.study.duration, patient.first_at
+    return trial.complete or bool(duration and began and began + span(duration) <= moment)
+
+
+def _last_heard(among: Iterable[Record]) -> dict[int, int]:
+    # An imported decision index is no time.
+    return {one.id: one.last_at for one in among if one.first_at is not None}
 
 
 def _failed_fit(fit: Record | None) -> Iterator[Alert]:
@@ -114,16 +130,66 @@ def _due_since(connection: Connection, trial: Trial, last: Record | None) -> int
     return since and max(since, last.finished_at if last else 0)
 
 
-def _refused_requests(refused: Sequence[Record], moment: int) -> Iterator[Alert]:
-    for cause, requests, hour in refused:
-        about = "" if cause == "request" else f" over {cause}"
+def _rejected_fits(connection: Connection, trial: Trial) -> Iterator[Alert]:
+    if len(rejected := health.rejected_in_a_row(connection, trial.id)) >= REJECTIONS:
+        message = (
+            f"The last {len(rejected)} fits were rejected, so the policy has stopped improving;"
+            f" read the reason and the warnings of version {rejected[0].version}."
+        )
+        last_at = rejected[0].created_at
+        yield Alert(kind="rejected_fits", message=message, count=len(rejected), last_at=last_at)
+
+
+def _extreme_data(everyone: Sequence[Record]) -> Iterator[Alert]:
+    """Whoever a fit learns from can sway it, also a pilot's patient or a complete one."""
+    if flagged := [one for one in everyone if one.flag and not one.excluded]:
+        reasons = " ".join(list(dict.fromkeys(one.flag for one in flagged))[:3])
+        yield Alert(
+            kind="extreme_data",
+            message=f"{_some(len(flagged), 'patient')} singled out by the last fit. {reasons}"
+            " Check their phone, and exclude them if their data is wrong.",
+            count=len(flagged),
+            patients=[one.name for one in flagged[:NAMED]],
+        )
+
+
+def _clock_jumps(
+    connection: Connection, trial: Trial, ongoing: Mapping[int, Record], moment: int
+) -> Iterator[Alert]:
+    study, since = trial.study, moment - DAY
+    gaps = [span(rule.min_gap) for rule in study.rules.values() if rule.min_gap]
+    capped = any(rule.max_per_day for rule in study.rules.values())
+    if study.max_clock_error or study.simulated or not (gaps or capped):
+        return
+    tolerance = max(min([HOUR, *gaps]), LEAST_JUMP)
+    # A jump has a wrong time on one side or the other.
+    suspects = health.off_the_clock(connection, trial.id, since - DAY, tolerance // 2)
+    jumped = {
+        ongoing[patient].name: at
+        for patient in [one for one in suspects if one in ongoing][: health.SAMPLE_PATIENTS]
+        if (at := alerts.last_jump(health.live_times(connection, patient), tolerance)) > since
+    }
+    if jumped:
+        yield Alert(
+            kind="clock_jump",
+            message=f"{_some(len(jumped), 'patient')} seen with a clock that jumped in the last 24"
+            " hours, which can defeat a cap or a gap; check their doses, and set max_clock_error.",
+            count=len(jumped),
+            last_at=max(jumped.values()),
+            patients=list(jumped)[:NAMED],
+        )
+
+
+def _refused_requests(refused: Sequence[Record]) -> Iterator[Alert]:
+    if refused:
+        count, last = sum(one.requests for one in refused), refused[-1]
         yield Alert(
             kind="refused_requests",
-            subject=cause,
-            message=f"{_some(requests, 'request')} refused{about} in the last 24 hours;"
-            " the app's replies name the cure.",
-            count=requests,
-            last_at=min(hour + HOUR, moment),
+            subject=last.cause,
+            message=f"{_some(count, 'request')} refused in the last 24 hours."
+            f" The latest error: “{last.latest or last.cause}”.",
+            count=count,
+            last_at=last.last_at,
         )
 
 
@@ -141,15 +207,16 @@ def _silent_patients(trial: Trial, silent: Sequence[Record]) -> Iterator[Alert]:
 
 
 def _of_decisions(
-    connection: Connection, trial: Trial, heard: dict[int, int], moment: int
+    connection: Connection, trial: Trial, ongoing: Iterable[Record], moment: int
 ) -> Iterator[Alert]:
     settings = trial.study.monitoring
+    heard = _last_heard(one for one in ongoing if not one.excluded)
     # Windows end at the latest decision, so that trouble does not vanish when the app stops.
     end, window = min(moment, max(heard.values(), default=0)), span(settings.window)
     since = min(end - window, moment - span(settings.outcome_within)) - window
     among = [patient for patient, at in heard.items() if at >= since]
     if rows := health.sample(connection, among, max(since, YEAR_2000)):
-        recent = Recent.of(trial.study, rows)
+        recent = Recent.of(trial.study, rows, added_in(connection, trial.id, trial.study))
         yield from alerts.missing_outcomes(recent, moment)
         yield from alerts.action_rates(recent)
         yield from alerts.state_drift(recent)

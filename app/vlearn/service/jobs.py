@@ -9,7 +9,7 @@ from vlearn.analysis.refit import Candidate, Version, refit
 from vlearn.errors import NotEnoughData, Unavailable, VlearnError
 from vlearn.service.context import Service, Trial
 from vlearn.service.versions import promote
-from vlearn.storage import fits, logs, patients, policies
+from vlearn.storage import fits, health, logs, patients, policies
 from vlearn.storage.database import lock
 from vlearn.storage.paging import Record
 from vlearn.storage.values import SECOND, now
@@ -111,6 +111,8 @@ def _fit_and_store(service: Service, job: Job) -> bool:
             return False
         if _finish(connection, job.fit, "succeeded", reason, version):
             policies.add(connection, trial.id, version, **columns)
+            flags = {ids[name]: reason for name, reason in candidate.flagged.items()}
+            health.set_flags(connection, trial.id, flags)
             if promotion == "active":
                 promote(connection, trial, f"fit {job.fit.id}", version)
     return True

@@ -1,17 +1,21 @@
 """Create, amend and pause studies, all on record."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
-from vlearn.errors import Conflict, InvalidInput, NotFound
+from sqlalchemy import Connection
+
+from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
-from vlearn.storage import fits, studies
+from vlearn.storage import fits, health, studies
 from vlearn.storage.database import lock
+from vlearn.storage.logs import to_columns
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.values import SECOND, now
 from vlearn.study import Study
+from vlearn.study.amendments import TABLES, check_amendment
 from vlearn.study.schedule import ever_fires, next_due
 
 
@@ -29,6 +33,8 @@ class StudyStatus(Reply):
     completed_at: Time | None
     digest: str | None
     """Of the record as it was completed. Keep a copy elsewhere: the audit checks it."""
+    warnings: list[str]
+    """What is allowed but unsafe in its definition, or in the amendment just made."""
     definition: dict[str, Any]
 
 
@@ -68,7 +74,7 @@ def amend(service: Service, caller: Caller, name: str, changes: Mapping[str, Any
         old, whole = trial.study, {"name", "actions", "state"} <= changes.keys()
         new = Study.parse(changes) if whole else old.amended(changes)
         _check_servable(new)
-        _check_compatible(old, new)
+        _check_compatible(connection, trial, new)
         if new != old:
             revision = trial.revision + 1
             studies.add_revision(connection, trial.id, revision, new)
@@ -79,7 +85,8 @@ def amend(service: Service, caller: Caller, name: str, changes: Mapping[str, Any
             studies.add_event(
                 connection, trial.id, caller.actor, "study amended", revision=revision, keys=changed
             )
-    return status(service, name)
+    amended = status(service, name)
+    return amended.model_copy(update={"warnings": [*amended.warnings, *_newly_required(old, new)]})
 
 
 def set_paused(service: Service, caller: Caller, name: str, paused: bool) -> StudyStatus:
@@ -128,32 +135,18 @@ def events(service: Service, name: str, window: Window) -> Page[Event]:
     return to_page(found, lambda row: Event(**row._asdict()))
 
 
-def count_refusal(service: Service, name: str, field: str | None) -> None:
-    """Note a refused request of an app, for the study's health."""
-    try:
-        with service.database.write() as connection:
-            trial = service.trial(connection, name)
-            studies.count_refusal(connection, trial.id, _cause(trial.study, field or "request"))
-    except NotFound:
-        return
-
-
 def next_fit(study: Study) -> int | None:
     schedule = study.learning.schedule
     due = next_due(schedule, study.timezone, now() / SECOND) if schedule else None
     return None if due is None else round(due * SECOND)
 
 
-def _cause(study: Study, field: str) -> str:
-    """The field, without any text that the sender made up."""
-    table, _, name = field.partition(".")
-    return field if name in study.state or name in study.outcome else table
-
-
 def _status(trial: Trial, row: Record | None) -> StudyStatus:
     assert row is not None
     definition = trial.study.model_dump(mode="json", exclude_none=True)
-    return StudyStatus(**row._asdict(), definition=definition)
+    return StudyStatus(
+        **row._asdict(), warnings=list(_warnings(trial.study)), definition=definition
+    )
 
 
 def _check_servable(study: Study) -> None:
@@ -165,19 +158,28 @@ def _check_servable(study: Study) -> None:
         raise InvalidInput(f"randomization.floor: {cause}; use 0.05", "randomization.floor")
 
 
-def _check_compatible(old: Study, new: Study) -> None:
-    """Refuse a change that would alter the meaning of stored rows or policies."""
+def _check_compatible(connection: Connection, trial: Trial, new: Study) -> None:
+    old, rows = trial.study, health.latest_reported(connection, trial.id)
+    has_patients, has_rows = studies.holdings(connection, trial.id)
+    texts = {
+        table: [row.outcome if table == "outcome" else row.state for row in rows]
+        for table in TABLES
+    }
+    stored = {table: to_columns(getattr(old, table), texts[table]) for table in TABLES}
+    check_amendment(old, new, has_patients=has_patients, has_rows=has_rows, stored=stored)
 
-    def fixed(study: Study) -> dict[str, object]:
-        return {
-            **study.model_dump(include={"name", "actions", "previous_actions", "timezone"}),
-            "state": [(name, one.levels) for name, one in study.variables.items()],
-            "outcome": {
-                name: one.levels for name, one in study.outcome.items() if name in old.outcome
-            },
-        }
 
-    for key, value in fixed(old).items():
-        if fixed(new)[key] != value:
-            cause = "this change would alter the meaning of the stored decisions"
-            raise InvalidInput(f"{key}: {cause}; undo it, or create a new study", key)
+def _warnings(study: Study) -> Iterator[str]:
+    limited = [name for name, rule in study.rules.items() if rule.max_per_day or rule.min_gap]
+    if limited and not study.max_clock_error:
+        yield (
+            f"rules.{limited[0]}: its cap or gap is counted by the time that the phone sends, so a"
+            ' wrong clock can defeat it; set max_clock_error, such as "15m"'
+        )
+
+
+def _newly_required(old: Study, new: Study) -> Iterator[str]:
+    for name, variable in new.state.items():
+        if name not in old.state and variable.missing == "refuse":
+            cure = "update the apps, or give it a `missing` value"
+            yield f"state.{name}: a request without it is refused from here on; {cure}"

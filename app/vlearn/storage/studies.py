@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, insert, select, update
 
 from vlearn.storage.database import upsert
 from vlearn.storage.paging import Record, Window, page
-from vlearn.storage.schema import events, patients, refusals, revisions, studies
+from vlearn.storage.schema import events, patients, policies, refusals, revisions, studies
 from vlearn.storage.values import HOUR, dump, now
 from vlearn.study import Study
 
@@ -66,6 +66,16 @@ def definition(connection: Connection, study_id: int, revision: int) -> Study:
     return Study.model_validate_json(connection.execute(query).scalar_one())
 
 
+def holdings(connection: Connection, study_id: int) -> tuple[bool, bool]:
+    """Whether the trial has patients of its own, and whether it has any rows or policies."""
+    among = select(patients.c.id).filter_by(study_id=study_id)
+    with_rows = among.where(patients.c.decisions + patients.c.entries > 0)
+    fitted = select(policies.c.version).filter_by(study_id=study_id)
+    query = select(among.filter_by(pilot=False).exists(), with_rows.exists() | fitted.exists())
+    has_patients, has_rows = connection.execute(query).one()
+    return has_patients, has_rows
+
+
 def revision_listing(
     connection: Connection, study_id: int, window: Window
 ) -> tuple[Sequence[Record], int | None]:
@@ -98,13 +108,15 @@ def event_listing(
     return page(connection, query, events.c.id, window)
 
 
-def count_refusal(connection: Connection, study_id: int, cause: str) -> None:
+def count_refusal(connection: Connection, study_id: int, cause: str, latest: str) -> None:
     first = {"study_id": study_id, "hour": now() // HOUR * HOUR, "cause": cause, "requests": 1}
+    last = {"latest": latest, "last_at": now()}
     connection.execute(
         upsert(connection, refusals)
-        .values(first)
+        .values(first | last)
         .on_conflict_do_update(
-            index_elements=list(refusals.primary_key), set_={"requests": refusals.c.requests + 1}
+            index_elements=list(refusals.primary_key),
+            set_={"requests": refusals.c.requests + 1, **last},
         )
     )
 
