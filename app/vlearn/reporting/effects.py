@@ -105,10 +105,9 @@ class Marginal(Frozen):
         """Does the action work? Among several actions, the 5% level is shared out."""
         if not self.marginal:
             return Answer("plain", "The actions’ effects cannot be told", " ".join(self.warnings))
-        clear = [one for one in self.marginal if one.p_value < LEVEL / len(self.marginal)]
         changes = [
             f"“{one.action}” {'raises' if one.estimate > 0 else 'lowers'} {self.outcome}"
-            for one in clear
+            for one in self._clear
         ]
         subject = f"“{self.marginal[0].action}”" if len(self.marginal) == 1 else "any action"
         headline = "; ".join(changes) or f"No clear effect of {subject} on {self.outcome}"
@@ -117,10 +116,14 @@ class Marginal(Frozen):
         detail = f"For one decision, against “{self.against}”{unit}, with 95% intervals: {sizes}."
         if self.warnings:
             return Answer("plain", f"In doubt: {headline}", " ".join([detail, *self.warnings]))
-        helps = {(one.estimate > 0) == self.higher_is_better for one in clear}
+        helps = {(one.estimate > 0) == self.higher_is_better for one in self._clear}
         if self.higher_is_better is None or len(helps) != 1:
             return Answer("plain", headline, detail)
         return Answer("good" if helps.pop() else "bad", headline, detail)
+
+    @property
+    def _clear(self) -> list[Effect]:
+        return [one for one in self.marginal if one.p_value < LEVEL / len(self.marginal)]
 
     def _size(self, one: Estimate) -> str:
         if self.scale == "difference":
@@ -175,6 +178,15 @@ class Effects(Marginal):
         """Whether the test at lag 0 rejects "no effect", at 5% shared among the actions."""
         now = [one.p_value for one in self.tests if one.lag == 0]
         return bool(now) and min(now) < LEVEL / len(now)
+
+    @property
+    def answer(self) -> Answer:
+        """Does the action work? An effect that averages out may still be there at times."""
+        average = super().answer
+        if self._clear or not self.found:
+            return average
+        also = "on average; but there is one at some values of the moderators"
+        return replace(average, headline=f"{average.headline} {also}")
 
     def frame(self, part: Part = "effects") -> "pl.DataFrame":
         """One of the result's tables.

@@ -128,7 +128,7 @@ class _Analysis:
     @classmethod
     def of(cls, regression: Regression, data: Any, moderated: bool) -> Self:
         study, against = regression.study, regression.against
-        blocks = _read(study, data).derive(prepare, regression)
+        blocks = _prepared(regression, data)
         counts = blocks.sum(tally)
         moderators, controls = len(regression.moderators), len(regression.controls)
         spare = counts.patients - 2 * (1 + moderators)
@@ -198,15 +198,15 @@ def _listed(names: Sequence[str] | None) -> list[str] | None:
     return [name for name in ([names] if isinstance(names, str) else names) if name != ""]
 
 
-def _read(study: Study, data: Any) -> Blocks[Log]:
+def _prepared(regression: Regression, data: Any) -> Blocks[Rows]:
     if isinstance(data, Blocks):
-        return data
+        return data.derive(prepare, regression)
     if not isinstance(data, Log):
         # The service and the simulator bring a log, and so need not load a table library.
         from vlearn.tables import read_log
 
-        data = read_log(study, data)
-    return Blocks.of(data.blocks())
+        data = read_log(regression.study, data)
+    return Blocks.of(prepare(block, regression) for block in data.blocks())
 
 
 def _failure(study: Study, contrast: Contrast, counts: Tally, cause: NotEnoughData) -> str:
