@@ -1,13 +1,15 @@
-"""A collection of blocks, and the three things that a fit does with one."""
+"""A collection of blocks, and what a fit does with one."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import partial, reduce
+from functools import reduce
+from itertools import repeat
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from vlearn.blocks.stores import Local, Store
+from vlearn.blocks.stores import Local, Store, Work
 
 Block = TypeVar("Block")
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
@@ -37,7 +39,17 @@ class Blocks(Generic[Block]):
         **kwargs: Arguments.kwargs,
     ) -> Iterator[Result]:
         """`work(block, ...)` for each block, in order."""
-        return self.store.map(partial(_call, work, args, kwargs))
+        return self.store.map(repeat(Work(work, args, kwargs), len(self)))
+
+    def map_each(
+        self,
+        work: Callable[Concatenate[Block, Item, Arguments], Result],
+        items: Iterable[Item],
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> Iterator[Result]:
+        """`work(block, item, ...)`, so that each block is sent only what concerns it."""
+        return self.store.map(Work(work, (item, *args), kwargs) for item in items)
 
     def sum(
         self,
@@ -55,7 +67,7 @@ class Blocks(Generic[Block]):
         **kwargs: Arguments.kwargs,
     ) -> "Blocks[Result]":
         """The results of `map` as new blocks, which stay where these are."""
-        return Blocks(self.store.derive(partial(_call, work, args, kwargs)))
+        return Blocks(self.store.derive(Work(work, args, kwargs)))
 
 
 def add(left: Any, right: Any) -> Any:
@@ -74,7 +86,3 @@ def add(left: Any, right: Any) -> Any:
         names = [field.name for field in fields(left)]
         return replace(left, **{one: add(getattr(left, one), getattr(right, one)) for one in names})
     return left + right
-
-
-def _call(work: Callable[..., Result], args: Any, kwargs: Any, block: Any) -> Result:
-    return work(block, *args, **kwargs)

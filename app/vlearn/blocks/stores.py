@@ -4,20 +4,52 @@ import mmap
 import pickle
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import IO, Any, Protocol
+from itertools import repeat
+from typing import IO, Any, Protocol, TypeVar
 
-Work = Callable[[Any], Any]
+from vlearn.errors import VlearnError
 
 IN_MEMORY = 8  # blocks of one collection; more make small fits faster and large ones heavier
 ALIGNMENT = 64  # bytes; numpy is slow on arrays that are not aligned
 
 
+Sent = TypeVar("Sent")
+
+
+class CannotRun(VlearnError):
+    """The cluster, a process or the disk failed. A fit ends with this reason, and is not retried."""
+
+
+@dataclass(frozen=True, repr=False)  # Dask would log the arguments of work that fails
+class Work:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+
+    def __call__(self, block: Any) -> Any:
+        return self.function(block, *self.args, **self.kwargs)
+
+
+def ahead(sent: Iterable[Sent], by: int) -> Iterator[Sent]:
+    """`sent`, drawn a little early: workers stay busy, and results do not pile up."""
+    waiting: deque[Sent] = deque()
+    for one in sent:
+        waiting.append(one)
+        if len(waiting) > by:
+            yield waiting.popleft()
+    while waiting:
+        yield waiting.popleft()
+
+
 class Store(Protocol):
     def __len__(self) -> int: ...
 
-    def map(self, work: Work) -> Iterator[Any]: ...
+    def map(self, works: Iterable[Work]) -> Iterator[Any]:
+        """One work for each block."""
 
     def derive(self, work: Work) -> "Store": ...
 
@@ -53,6 +85,13 @@ class Local:
         if len(self._kept) < self._in_memory:
             self._kept.append(block)
             return
+        try:
+            self._spill(block)
+        except OSError as error:
+            cause = f"a large fit needs room in {tempfile.gettempdir()} ({error.strerror})"
+            raise CannotRun(f"{cause}; free some, or set TMPDIR to another folder") from None
+
+    def _spill(self, block: Any) -> None:
         arrays: list[pickle.PickleBuffer] = []
         structure = pickle.dumps(block, protocol=5, buffer_callback=arrays.append)
         offset, parts = self._align(mmap.ALLOCATIONGRANULARITY), []
@@ -62,11 +101,11 @@ class Local:
         self._file.flush()
         self._spilled.append((offset, parts))
 
-    def map(self, work: Work) -> Iterator[Any]:
-        return (work(self[position]) for position in range(len(self)))
+    def map(self, works: Iterable[Work]) -> Iterator[Any]:
+        return (work(self[position]) for position, work in enumerate(works))
 
     def derive(self, work: Work) -> "Local":
-        return Local(self.map(work), 0 if self._spilled else self._in_memory)
+        return Local(self.map(repeat(work, len(self))), 0 if self._spilled else self._in_memory)
 
     @cached_property
     def _file(self) -> IO[bytes]:
