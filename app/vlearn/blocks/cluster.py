@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from vlearn.blocks.stores import CannotRun, Local, Work, ahead
 
@@ -135,7 +135,7 @@ class Scattered:
         [parcel] = promptly(partial(self._client.scatter, parcels, where, hash=False))
         for step in self._steps:
             parcel = self._submit(_derive, step, parcel)
-        return parcel
+        return cast("Future[Any]", parcel)
 
     def _submit(self, task: Callable[..., Any], work: Work, parcel: "Future[Any]") -> "Future[Any]":
         # Dask would search a task's arguments for keys, and rebuild them; a partial is opaque.

@@ -95,7 +95,7 @@ class Local:
         arrays: list[pickle.PickleBuffer] = []
         structure = pickle.dumps(block, protocol=5, buffer_callback=arrays.append)
         offset, parts = self._align(mmap.ALLOCATIONGRANULARITY), []
-        for content in (*(array.raw() for array in arrays), structure):
+        for content in [*(array.raw() for array in arrays), memoryview(structure)]:
             start = self._align(ALIGNMENT) - offset
             parts.append(slice(start, start + self._file.write(content)))
         self._file.flush()

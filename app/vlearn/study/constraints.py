@@ -131,14 +131,16 @@ def _with_share(probabilities: Floats, allowed: Bools, actions: Bools, share: Fl
     inside, outside = (weights @ side for side in (actions, ~actions))
     share = np.where(np.isnan(share) | (inside == 0), inside, share)
     factors = share / np.maximum(inside, TINY), (1 - share) / outside
-    return weights * np.where(actions, factors[0][:, None], factors[1][:, None])
+    shared: Floats = weights * np.where(actions, factors[0][:, None], factors[1][:, None])
+    return shared
 
 
 def _score(preferences: Floats, actions: Bools) -> Floats:
     """The log odds of `actions` against the others."""
     inside, outside = (np.log(np.maximum(preferences @ one, TINY)) for one in (actions, ~actions))
-    return np.clip(inside - outside, -SURE, SURE)
+    score: Floats = np.clip(inside - outside, -SURE, SURE)
+    return score
 
 
 def _logistic(values: Floats) -> Floats:
-    return 1 / (1 + np.exp(-values))
+    return np.divide(1, 1 + np.exp(-values))

@@ -6,29 +6,26 @@ from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-import numpy as np
-from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from vlearn import limits
-from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
-from vlearn.study.arms import Arm
-from vlearn.study.base import Duration, Section, explain, refuse, suggest
+from vlearn.study.base import Duration, explain, refuse
 from vlearn.study.columns import Columns
 from vlearn.study.derived import CLOCK, Derived, compile_derived
+from vlearn.study.design import Design, check_design
 from vlearn.study.document import merge
 from vlearn.study.document import read_settings as read_settings
 from vlearn.study.effects import AnalysisPlan
 from vlearn.study.estimator import Estimator
 from vlearn.study.evaluation import Evaluation
 from vlearn.study.expressions import Expression
-from vlearn.study.feasibility import check_protocol
 from vlearn.study.monitoring import Monitoring
-from vlearn.study.settings import Learning, Randomization, Rule
-from vlearn.study.variables import Label, StateVariable, Variable, distinct, feature_names
+from vlearn.study.settings import Learning, Randomization
+from vlearn.study.variables import StateVariable, Variable, feature_names
 
 # Words that expressions or the export's columns already use.
 RESERVED = frozenset(
@@ -37,19 +34,11 @@ RESERVED = frozenset(
 )
 
 
-class Study(Section):
+class Study(Design):
     """A trial's actions, state, utility, rules and settings."""
 
-    name: str = Field(examples=["insulin"])
-    """Letters, digits, and - _ . after the first; it is part of every route."""
-    actions: Annotated[
-        tuple[Label, ...], Field(min_length=2, max_length=limits.ACTIONS), AfterValidator(distinct)
-    ]
-    """The first means "do nothing". {combine = [...]} lists every combination of its parts."""
     state: dict[str, StateVariable] = Field(max_length=limits.VARIABLES)
     """What the app sends with each decision."""
-    baseline: dict[str, StateVariable] = Field(default={}, max_length=limits.VARIABLES)
-    """What is sent once, at enrolment. It joins the state."""
     derived: dict[str, Derived] = Field(default={}, max_length=limits.VARIABLES)
     """What vlearn works out: an expression, or a running sum or mean. It joins the state."""
     outcome: dict[str, Variable] = Field(default={}, max_length=limits.VARIABLES)
@@ -63,8 +52,6 @@ class Study(Section):
     """A longer silence breaks the chain of states."""
     exit_utility: float | None = None
     """The value of having withdrawn. Left out, a withdrawal is censored."""
-    duration: Duration | None = None
-    """Of each patient's part, from their first decision."""
     max_clock_error: Duration | None = None
     """How far a live decision's time may be from the server's clock."""
     timezone: str = "UTC"
@@ -73,9 +60,6 @@ class Study(Section):
     """Closed: only patients whom an admin has enrolled get decisions."""
     simulated: bool = False
     """True: its pages and reports say that the patients are simulated."""
-    rules: dict[str, Rule] = {}
-    randomization: Randomization = Randomization()
-    arms: dict[Label, Arm] = Field(default={}, max_length=limits.ACTIONS)
     learning: Learning = Learning()
     estimator: Estimator = Estimator()
     evaluation: Evaluation = Evaluation()
@@ -174,34 +158,6 @@ class Study(Section):
                     found[rule][name] = max(used)
         return found
 
-    @cached_property
-    def budgets(self) -> dict[str, float]:
-        """Each `budget_per_day`, by the rule's name."""
-        rules = sorted(self.rules.items())
-        return {name: rule.budget_per_day for name, rule in rules if rule.budget_per_day}
-
-    @cached_property
-    def bounds(self) -> tuple[Floats, Floats]:
-        """The least and the most probability of each allowed action, the floor included."""
-        low, high = np.array([self.randomization.bounds.get(one, (0, 1)) for one in self.actions]).T
-        return np.maximum(low, self.randomization.floor), high.astype(float)
-
-    @property
-    def start(self) -> Floats:
-        """Each action's probability before the first fit."""
-        given = self.randomization.start
-        weights = np.array([given[action] if given else 1.0 for action in self.actions])
-        return np.asarray(weights / weights.sum())
-
-    def covered_by(self, rule: str) -> Bools:
-        """The actions that a rule is about: its own, and each combination that has it."""
-        return np.array([rule == action or rule in action.split("+") for action in self.actions])
-
-    def action_index(self, action: str, field: str = "action") -> int:
-        if action not in self.actions:
-            raise refuse(field, f"unknown action {action!r:.60}; {suggest(action, self.actions)}")
-        return self.actions.index(action)
-
     def __eq__(self, other: object) -> bool:
         # Pydantic's own would also compare the cached properties.
         return isinstance(other, Study) and self.model_dump() == other.model_dump()
@@ -243,7 +199,7 @@ class Study(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_variables()
-        check_protocol(self)
+        check_design(self)
         _ = self.utility_expression, self.derivations, self.conditions
         self.columns.check([*self.reported, *self.derived, *self.outcome], self.actions)
         self.effects.check(self.before, self.after)

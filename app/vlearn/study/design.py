@@ -1,38 +1,69 @@
-"""Refuse a protocol whose rules, probabilities and arms cannot all be met."""
+"""A trial's actions, rules, probabilities and arms, and whether they can all be met."""
 
-from typing import Protocol
+from functools import cached_property
+from typing import Annotated
 
 import numpy as np
+from pydantic import AfterValidator, Field
 
+from vlearn import limits
 from vlearn.arrays import Bools, Floats
 from vlearn.study.arms import LEARNED, START, Arm
-from vlearn.study.base import refuse, seconds, suggest
+from vlearn.study.base import Duration, Section, refuse, seconds, suggest
 from vlearn.study.settings import Randomization, Rule
-from vlearn.study.variables import StateVariable
+from vlearn.study.variables import Label, StateVariable, distinct
 from vlearn.study.zones import DAY
 
 ROUNDING = 1e-12
 
 
-class Design(Protocol):
-    """The parts of a study that decide its probabilities."""
+class Design(Section):
+    """The part of a study that says how patients are randomized."""
 
-    actions: tuple[str, ...]
-    baseline: dict[str, StateVariable]
-    duration: str | None
-    rules: dict[str, Rule]
-    randomization: Randomization
-    arms: dict[str, Arm]
+    name: str = Field(examples=["insulin"])
+    """Letters, digits, and - _ . after the first; it is part of every route."""
+    actions: Annotated[
+        tuple[Label, ...], Field(min_length=2, max_length=limits.ACTIONS), AfterValidator(distinct)
+    ]
+    """The first means "do nothing". {combine = [...]} lists every combination of its parts."""
+    baseline: dict[str, StateVariable] = Field(default={}, max_length=limits.VARIABLES)
+    """What is sent once, at enrolment. It joins the state."""
+    duration: Duration | None = None
+    """Of each patient's part, from their first decision."""
+    rules: dict[str, Rule] = {}
+    randomization: Randomization = Randomization()
+    arms: dict[Label, Arm] = Field(default={}, max_length=limits.ACTIONS)
+
+    @cached_property
+    def budgets(self) -> dict[str, float]:
+        """Each `budget_per_day`, by the rule's name."""
+        rules = sorted(self.rules.items())
+        return {name: rule.budget_per_day for name, rule in rules if rule.budget_per_day}
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The least and the most probability of each allowed action, the floor included."""
+        low, high = np.array([self.randomization.bounds.get(one, (0, 1)) for one in self.actions]).T
+        return np.maximum(low, self.randomization.floor), high.astype(float)
 
     @property
-    def bounds(self) -> tuple[Floats, Floats]: ...
+    def start(self) -> Floats:
+        """Each action's probability before the first fit."""
+        given = self.randomization.start
+        weights = np.array([given[action] if given else 1.0 for action in self.actions])
+        return np.asarray(weights / weights.sum())
 
-    def covered_by(self, rule: str) -> Bools: ...
+    def covered_by(self, rule: str) -> Bools:
+        """The actions that a rule is about: its own, and each combination that has it."""
+        return np.array([rule == action or rule in action.split("+") for action in self.actions])
 
-    def action_index(self, action: str, field: str) -> int: ...
+    def action_index(self, action: str, field: str = "action") -> int:
+        if action not in self.actions:
+            raise refuse(field, f"unknown action {action!r:.60}; {suggest(action, self.actions)}")
+        return self.actions.index(action)
 
 
-def check_protocol(study: Design) -> None:
+def check_design(study: Design) -> None:
     _check_rules(study)
     _check_bounds(study)
     _check_start(study)
