@@ -21,7 +21,7 @@ Sent = TypeVar("Sent")
 
 
 class CannotRun(VlearnError):
-    """The cluster, a process or the disk failed. A fit ends with this reason, and is not retried."""
+    """The cluster, a process or the disk failed. A fit ends with this, and is not retried."""
 
 
 @dataclass(frozen=True, repr=False)  # Dask would log the arguments of work that fails

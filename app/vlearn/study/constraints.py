@@ -143,4 +143,5 @@ def _score(preferences: Floats, actions: Bools) -> Floats:
 
 
 def _logistic(values: Floats) -> Floats:
-    return np.divide(1, 1 + np.exp(-values))
+    probabilities: Floats = 1 / (1 + np.exp(-values))
+    return probabilities
