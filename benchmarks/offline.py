@@ -13,8 +13,9 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from benchmarks.other_worlds import OTHER_WORLDS
-from vlearn.analysis.learn import learn, served_at
+from vlearn.analysis.learn import learn
 from vlearn.analysis.sample import Sample
+from vlearn.analysis.valuing.policies import served
 from vlearn.simulation.rollout import collect, constant, following, score
 from vlearn.simulation.worlds import WORLDS, NoEffect
 from vlearn.simulation.worlds.base import treat_if
@@ -64,10 +65,11 @@ def logged(world, size, seed):
     return collect(world, *size, np.random.default_rng([SEED, *size, seed]))
 
 
-def learned_from(study, log, **changes):
-    """What is learned with no floor, and the transitions that it is learned from."""
-    sample = Sample.of(study.amended({"randomization": {"floor": 0}, **changes}), log)
-    return learn(sample.study, sample.transitions, sample.chain.start), sample.transitions
+def learned_from(study, log, dose_limit="none", **changes):
+    """What is learned with no floor, and the rows that it is learned from."""
+    free = {"randomization": {"floor": 0, "dose_limit": dose_limit}}
+    sample = Sample.of(study.amended(free | changes), log)
+    return learn(sample), sample.whole()
 
 
 @cache
@@ -79,10 +81,11 @@ def landmarks(name):
     return [score(world, rule, SCORED_PATIENTS) for rule in rules]
 
 
-def shares(name, size, seeds):
+def shares(name, size, seeds, dose_limit="none"):
     """For each seed, the part of the gap that the default closes, and whether it says weak."""
     world, (logging, best, *_) = ALL_WORLDS[name](), landmarks(name)
-    fits = [learned_from(world.study, logged(world, size, seed))[0] for seed in range(seeds)]
+    logs = (logged(world, size, seed) for seed in range(seeds))
+    fits = [learned_from(world.study, log, dose_limit)[0] for log in logs]
     scores = np.array([score(world, following(one.policy), SCORED_PATIENTS) for one in fits])
     return (scores - logging) / (best - logging), np.array([one.weak_signal for one in fits])
 
@@ -91,8 +94,8 @@ def without_effect(name, size, seeds):
     """For each seed, how much probability the default moves, and whether it says weak."""
     world, moved, weak = NoEffect(ALL_WORLDS[name]()), [], []
     for seed in range(seeds):
-        learned, terms = learned_from(world.study, logged(world, size, seed))
-        offered = served_at(learned.policy, terms.state, 0)
+        learned, block = learned_from(world.study, logged(world, size, seed))
+        offered = served(block.study, learned.policy, block)
         moved.append(np.abs(offered - world.study.start).sum(axis=1).mean() / 2)
         weak.append(learned.weak_signal)
     return np.array(moved), np.array(weak)
@@ -128,7 +131,9 @@ def heading(title, *cells):
 
 def print_shares(names, seeds, sizes):
     columns = ("logging", "constant", "best rule", "size", "share", "worst", "harmful", "weak")
-    heading(f"The default's share of the gap, {seeds} seeds", "world", *columns)
+    heading(
+        f"The default's share of the gap, {seeds} seeds", "world", *columns, "with the dose limit"
+    )
     for name, size in product(names, sizes):
         (logging, best, *constants), (closed, weak) = landmarks(name), shares(name, size, seeds)
         row(
@@ -136,6 +141,7 @@ def print_shares(names, seeds, sizes):
             "{}×{}".format(*size),
             f"{closed.mean():.1%} ± {100 * closed.std(ddof=1) / np.sqrt(seeds):.1f}",
             *(f"{closed.min():.0%}", np.sum(closed < 0), weak.sum()),
+            f"{shares(name, size, seeds, 'logged')[0].mean():.1%}",
         )
 
 
@@ -181,7 +187,7 @@ def print_paper_table(name, seeds, rows):
             scores = [score(world, following(one.policy), SCORED_PATIENTS) for one, _ in fits]
             cells.append(f"{np.mean(scores):.2f} ({np.std(scores, ddof=1):.2f})")
         cells[:4] = [f"{figure:.2f} / {ours}" for figure, ours in zip(theirs, cells, strict=False)]
-        seen = np.mean([terms.utility.mean() for _, terms in fits])
+        seen = np.mean([block.transitions.utility.mean() for _, block in fits])
         row("{}×{}".format(*size), *cells, f"{observed:.2f} / {seen:.2f}")
 
 

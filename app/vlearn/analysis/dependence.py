@@ -2,60 +2,76 @@
 
 import numpy as np
 
+from vlearn.analysis.findings import Dependence
 from vlearn.analysis.policy import Policy
-from vlearn.analysis.summary import Dependence
 from vlearn.arrays import Floats
+from vlearn.learning.bases import thinning
 from vlearn.learning.policy import with_floor
-from vlearn.study import Variable, encode
+from vlearn.reporting.words import label
+from vlearn.study import Inputs, Variable, encode
 
-STEPS = 9
-AVERAGED_ROWS = 500
+STEPS, BENT_STEPS = 9, 21
+AVERAGED_ROWS = 300
 
 
-def describe(policy: Policy, features: Floats) -> tuple[Dependence, ...]:
-    """Each variable's partial dependence over these states [rows, features], largest first."""
-    some = features[np.random.default_rng(0).permutation(len(features))[:AVERAGED_ROWS]]
-    design = policy.scaling.design(some)
+def describe(policy: Policy, inputs: Inputs) -> tuple[Dependence, ...]:
+    """Each input's partial dependence over these states, the largest first."""
+    rows = thinning(len(next(iter(inputs.values()))), AVERAGED_ROWS)
+    z = policy.design({name: one[rows] for name, one in inputs.items()})[:, 1:]
+    variables = policy.study.variables | dict.fromkeys(policy.history, Variable())
     found, first = [], 0
-    for name, variable in policy.study.variables.items():
-        width = len(variable.levels) - 1 if variable.levels else 1
-        found.append(_vary(policy, design, features, name, variable, slice(first, first + width)))
-        first += width
+    for name, variable in variables.items():
+        own = slice(first, first + (len(variable.levels) - 1 if variable.levels else 1))
+        found.append(_vary(policy, z[:, : len(policy.features)], inputs[name], name, variable, own))
+        first = own.stop
     return tuple(sorted(found, key=lambda one: -one.swing))
 
 
+def additions(policy: Policy) -> tuple[str, ...]:
+    """What the policy uses beyond straight lines in the study's variables, in words."""
+    study = policy.study
+
+    def named(feature: int) -> str:
+        return label(policy.features[feature].variable, study)
+
+    bends = [
+        f"a bend in {named(one)}" if one == other else f"{named(one)} × {named(other)}"
+        for one, other in policy.bends.features
+    ]
+    return tuple(dict.fromkeys([*(label(name, study) for name in policy.history), *bends]))
+
+
 def _vary(
-    policy: Policy, design: Floats, features: Floats, name: str, variable: Variable, own: slice
+    policy: Policy, z: Floats, logged: Floats, name: str, variable: Variable, own: slice
 ) -> Dependence:
-    """`own` are the variable's columns among the features."""
-    study, scaling = policy.study, policy.scaling
-    grid = np.arange(float(len(variable.levels))) if variable.levels else _grid(features[:, own])
-    points = np.tile(scaling.centre, (len(grid), 1))
-    points[:, own] = encode({name: variable}, {name: grid})
-    varied, allowed = design.copy(), np.ones((len(design), len(study.actions)), dtype=bool)
-    means = []
-    for point in scaling(points):
-        varied[:, 1:][:, own] = point[own]
-        preferences = policy.preferences(varied, allowed)
-        means.append(with_floor(preferences, allowed, study.randomization.floor).mean(axis=0))
-    slopes = np.array(policy.coefficients[1:][own][0]) / scaling.scale[own.start]
+    """`own` are the variable's columns among the standardized features z."""
+    study, slopes = policy.study, policy.slopes(name)
+    steps = STEPS if slopes else BENT_STEPS
+    grid = np.arange(float(len(variable.levels))) if variable.levels else _grid(logged, steps)
+    points = policy.scaling[np.arange(own.start, own.stop)](encode({name: variable}, {name: grid}))
+    varied = np.asfortranarray(np.tile(z, (len(grid), 1)))
+    varied[:, own] = np.repeat(points, len(z), axis=0)
+    allowed = np.ones((len(varied), len(study.actions)), dtype=bool)
+    preferences = policy.preferences(policy.bends.design(varied), allowed)
+    floored = with_floor(preferences, allowed, study.randomization.floor)
+    means = floored.reshape(len(grid), len(z), -1).mean(axis=1)
     return Dependence(
         variable=name,
         unit=variable.unit,
         values=variable.levels or grid.tolist(),
-        probabilities=dict(zip(study.actions, np.transpose(means).tolist(), strict=True)),
-        slopes=None if variable.levels else dict(zip(study.actions[1:], slopes, strict=True)),
+        probabilities=dict(zip(study.actions, means.T.tolist(), strict=True)),
+        slopes=slopes,
         swing=np.ptp(means, axis=0).max(),
     )
 
 
-def _grid(column: Floats) -> Floats:
+def _grid(column: Floats, count: int) -> Floats:
     """Even steps over the bulk of the values, or the values themselves if they are few."""
     distinct = np.unique(column)
-    if len(distinct) <= STEPS:
+    if len(distinct) <= count:
         return distinct
     low, high = np.quantile(column, [0.05, 0.95], method="nearest")
     if low == high:  # Nearly always one value: the exceptions set the range.
         low, high = np.quantile(distinct, [0.05, 0.95], method="nearest")
-    steps = np.linspace(0, 1, STEPS)
+    steps = np.linspace(0, 1, count)
     return np.asarray(low * (1 - steps) + high * steps)

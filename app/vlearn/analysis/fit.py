@@ -1,103 +1,112 @@
 """From a study and its data to a policy, and an honest account of it."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from vlearn.analysis import diagnostics
-from vlearn.analysis.data_checks import of_data
-from vlearn.analysis.dependence import describe
-from vlearn.analysis.learn import Learned, learn, served_at
+from vlearn.analysis.answers import answers
+from vlearn.analysis.learn import learn
 from vlearn.analysis.policy import Policy
-from vlearn.analysis.provenance import record
-from vlearn.analysis.remarks import ranked
-from vlearn.analysis.sample import Sample
-from vlearn.analysis.summary import Comparison, Summary, Value
-from vlearn.analysis.valuing import HeldOut, Valued, Valuer, constant, cross_fitted
-from vlearn.errors import NotEnoughData
-from vlearn.learning.intervals import effective_size
-from vlearn.learning.policy import renormalize
-from vlearn.study import Study
+from vlearn.analysis.progress import progress
+from vlearn.analysis.sample import Sample, read
+from vlearn.analysis.summarize import summarize, with_effects
+from vlearn.analysis.summary import Summary, Value
+from vlearn.analysis.valuing import Valuer
+from vlearn.reporting import html
+from vlearn.reporting.trends import trends
+from vlearn.study import Log, Study, unroll
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
-    """A learned policy and what is known of it."""
+    """A learned policy and what is known of it. In a notebook it shows as its report.
+
+    Example:
+        >>> import vlearn
+        >>> log = vlearn.play(None, "toy", patients=25, decisions=24)
+        >>> result = vlearn.fit(log.study, log)
+        >>> result.frame().columns
+        ['policy', 'value', 'low', 'high', 'gain', 'gain_low', 'gain_high']
+    """
 
     policy: Policy
     summary: Summary
+    _log: Log | None = field(default=None, compare=False)
 
     @property
     def value(self) -> Value:
         """The policy's discounted value, on held-out patients, with its 95% interval."""
         return self.summary.value
 
+    def frame(self) -> "pl.DataFrame":
+        """Each policy's value, and the learned one's gain over it, as a polars frame."""
+        return self.summary.frame()
 
-def fit(study: Study, data: Any) -> Result:
-    """Learn a policy from a path, a pandas or polars frame, or a dict of columns."""
-    sample = Sample.of(study, data)
-    learned = learn_from(sample)
-    return Result(learned.policy, summarize(Valuer(sample), learned, cross_fitted(sample)))
+    def html(self) -> str:
+        """The report, as a page that needs no other file and names no patient."""
+        return html.document("fit.html", **self._report())
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write policy.json, summary.json, summary.txt and report.html into a folder."""
+        (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
+        self.policy.save(folder / "policy.json")
+        for name, text in {
+            "summary.json": f"{self.summary.model_dump_json(indent=2)}\n",
+            "summary.txt": f"{self.summary}\n",
+            "report.html": self.html(),
+        }.items():
+            (folder / name).write_text(text, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        return repr(self.summary)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds no patient's rows."""
+        return Result, (self.policy, self.summary)
+
+    def _repr_html_(self) -> str:
+        return html.fragment("fit.html", **self._report())
+
+    def _report(self) -> dict[str, object]:
+        study, summary = self.policy.study, self.summary
+        charts = trends(unroll(study, self._log), study.timezone) if self._log else []
+        return {"study": study, "summary": summary, "answers": answers(summary), "trends": charts}
 
 
-def learn_from(sample: Sample) -> Learned:
-    """The first half of `fit`: the policy, with a record of the data that made it."""
-    transitions = sample.transitions
-    if not sample.choices.any():
-        raise NotEnoughData(
-            f"None of the {len(transitions):,} usable rows offered a choice of action. "
-            "Check the availability and probability columns, and the rules."
-        )
-    learned = learn(sample.study, transitions, sample.chain.start)
-    provenance = {**learned.policy.provenance, "data": record(transitions)}
-    return replace(learned, policy=learned.policy.model_copy(update={"provenance": provenance}))
+def fit(study: Study | str | PathLike[str], data: Any) -> Result:
+    """Learn a policy from logged decisions, and value it on patients that it has not seen.
 
+    Args:
+        study: A study, or the path of its file.
+        data: A path, a pandas or polars frame, a dict of columns, or what `vlearn.play` returns.
 
-def summarize(
-    valuer: Valuer, learned: Learned, held_out: HeldOut, serving: Policy | None = None
-) -> Summary:
-    """The second half. `held_out` is from `cross_fitted`; `serving` is one more to compare with."""
-    sample, study = valuer.sample, valuer.sample.study
-    states, floor = sample.transitions.state, study.randomization.floor
-    ours = valuer.policy(held_out)
-    if ours is None:
-        raise NotEnoughData("The learned policy agrees with no held-out decision. Gather more.")
+    Returns:
+        The `policy`, and a `summary` with its value, its gains and the diagnostics.
 
-    def compare(name: str, other: Valued | None) -> Comparison:
-        if other is None:
-            return Comparison(name=name, value=None, difference=None)
-        return Comparison(
-            name=name, value=valuer.value(other), difference=valuer.value(ours, other)
-        )
+    Raises:
+        InvalidInput: The study or the data cannot be read; the message names the place.
+        NotEnoughData: Too few rows can be used; the message counts those left out, by cause.
 
-    constants, doubtful = [], []
-    for position, action in enumerate(study.actions):  # one at a time, as each holds every row
-        always = valuer.policy(constant(sample, position))
-        constants.append(compare(action, always))
-        if always and any(diagnostics.of_policy(valuer, always, action)):
-            doubtful.append(action)
-    offering = states[sample.choices]
-    offered = served_at(learned.policy, offering, floor).mean(axis=0)
-    found = [
-        *diagnostics.of_policy(valuer, ours, "the learned policy"),
-        *diagnostics.of_relearning(sample, learned.policy, held_out),
-        *of_data(sample),
-        *diagnostics.of_constants(doubtful),
-        *[diagnostics.WEAK_SIGNAL] * learned.weak_signal,
-    ]
-    return Summary(
-        study=study.name,
-        discount=study.discount,
-        rows=sample.rows,
-        value=valuer.value(ours),
-        logged=compare("logged", valuer.logged()),
-        start=compare("start", valuer.policy(renormalize(sample.start, states.allowed))),
-        constants=tuple(constants),
-        serving=serving
-        and compare("serving", valuer.policy(served_at(serving, states, floor), held_out=False)),
-        effective_sample_size=effective_size(ours.weights[sample.choices]),
-        probabilities=dict(zip(study.actions, offered.tolist(), strict=True)),
-        dependence=describe(learned.policy, offering.features),
-        weak_signal=learned.weak_signal,
-        diagnostics=ranked(found),
-        estimator=learned.settings.model_dump(mode="json", exclude_none=True),
-    )
+    Example:
+        >>> import vlearn
+        >>> log = vlearn.play(None, "toy", patients=25, decisions=24)
+        >>> result = vlearn.fit(log.study, log)
+        >>> result.summary.beats_start
+        True
+        >>> result.policy.probabilities({"s1": [2.0], "s2": [-2.0]}).round(2).tolist()
+        [[0.05, 0.95]]
+    """
+    study = Study.of(study)
+    with progress() as next_step:
+        log = read(study, data)
+        sample = Sample.of(study, log)
+        next_step()
+        learned = learn(sample, cross_fit=True)
+        next_step()
+        summary, _ = summarize(Valuer(sample), learned)
+        next_step()
+        return Result(learned.policy, with_effects(summary, sample), log)

@@ -19,6 +19,7 @@ from vlearn.learning.scaling import Scaling
 from vlearn.study import Inputs, Study, feature_names
 from vlearn.study.base import explain
 from vlearn.study.constraints import constrain
+from vlearn.study.memory.recent import LIMIT_DECAY
 from vlearn.study.rules import allowed_by, condition_bars
 from vlearn.study.states import to_inputs
 
@@ -59,6 +60,11 @@ class DoseLimit(Stored):
     dose: str
     actions: tuple[str, ...]
     most: float
+    initial: float
+    """The dose is counted as if it had begun from this and not from 0."""
+
+    def doses(self, inputs: Inputs) -> Floats:
+        return inputs[self.dose] + self.initial * LIMIT_DECAY ** inputs["clock.decision"]
 
 
 class Policy(Stored):
@@ -94,11 +100,9 @@ class Policy(Stored):
         start: Floats,
         scaling: Scaling,
         coefficients: Floats,
-        explore: float | None = None,
-        provenance: dict[str, JsonValue] | None = None,
-        *,
         history: Sequence[str] = (),
         bends: Bends = LINEAR,
+        **others: Any,
     ) -> Self:
         """Put the arrays of a fit into their stored form."""
         names = [*feature_names(study.variables), *history]
@@ -116,8 +120,7 @@ class Policy(Stored):
                 for feature, centre, width in bends.bumps
             ),
             coefficients=coefficients.tolist(),
-            explore=explore,
-            provenance=provenance or {},
+            **others,
         )
 
     @classmethod
@@ -159,7 +162,7 @@ class Policy(Stored):
         `design` saves working out `self.design(inputs)` again; `beta` is as in `preferences`.
         """
         design, wanted = self.design(inputs) if design is None else design, allowed
-        if self.limits and study.randomization.dose_limit == "logged":
+        if self.is_limited(study):
             wanted = allowed & ~self.withheld(inputs)
         preferences = self.preferences(design, wanted, beta)
         return constrain(study, preferences, allowed, inputs, self.score_quantiles)
@@ -203,11 +206,14 @@ class Policy(Stored):
             return softmax(scores, allowed)
         return epsilon_greedy(scores, allowed, self.explore)
 
+    def is_limited(self, study: Study) -> bool:
+        return bool(self.limits) and study.randomization.dose_limit == "logged"
+
     def withheld(self, inputs: Inputs) -> Bools:
         """[rows, actions]: the actions that the dose limit holds at the floor."""
         if not self.limits:
             return np.zeros((len(inputs[self.features[0].variable]), len(self.start)), dtype=bool)
-        over = np.array([inputs[limit.dose] > limit.most for limit in self.limits])
+        over = np.array([limit.doses(inputs) > limit.most for limit in self.limits])
         covered = [[one in limit.actions for one in self.study.actions] for limit in self.limits]
         return np.asarray(over.T @ np.array(covered))
 
@@ -237,10 +243,6 @@ class Policy(Stored):
         feature = names.index(variable)
         slopes = np.array(self.coefficients[1 + feature]) / self.features[feature].scale
         return dict(zip(self.study.actions[1:], slopes.tolist(), strict=True))
-
-    def label(self, name: str) -> str:
-        """A variable's name, or plain words for an input that vlearn tracks."""
-        return name
 
     def __eq__(self, other: object) -> bool:
         # Pydantic's own would also compare the cached arrays.
@@ -295,4 +297,4 @@ class Personal(Stored):
     decisions: int
     """How many decisions the patient had when `fits` last rose."""
     digest: str | None = None
-    """Of the patient's rows; while it holds, their policy need not be fitted again."""
+    """Unused; policies of format 1 have one."""

@@ -1,22 +1,19 @@
 """Results as plain text."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from vlearn.analysis.summary import (
-        Comparison,
-        Dependence,
-        Diagnostic,
-        Rows,
-        Summary,
-        Valuation,
-        Value,
-    )
+from vlearn.analysis.answers import answers
+from vlearn.analysis.findings import (
+    Appraisal,
+    Comparison,
+    Dependence,
+    Diagnostic,
+    Findings,
+    Rows,
+    Value,
+)
 
 WIDTH = 100
 SHOWN_ACTIONS = 4  # of a variable's actions, those that it moves most
@@ -28,7 +25,7 @@ INTERVALS = {
 }
 
 
-def summary_text(summary: Summary) -> str:
+def summary_text(summary: Findings) -> str:
     """What `vlearn fit` prints."""
     settings = ", ".join(
         f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
@@ -37,6 +34,7 @@ def summary_text(summary: Summary) -> str:
     )
     return _sections(
         [f"Study {summary.study}, discount {summary.discount:g}", *_wrap(f"Estimator: {settings}")],
+        *([f"{one.headline}.", *_wrap(one.detail)] for one in answers(summary)),
         _data(summary.rows),
         _values(summary),
         _policy(summary),
@@ -44,13 +42,29 @@ def summary_text(summary: Summary) -> str:
     )
 
 
-def valuation_text(valuation: Valuation) -> str:
-    """What `vlearn evaluate` prints."""
-    name = valuation.policy + (f" minus {valuation.against}" if valuation.against else "")
-    estimate, interval, error = _figures(valuation, valuation, signed=bool(valuation.against))
+def brief(summary: Findings) -> str:
+    """The two answers and the number of warnings, for a prompt or a notebook."""
+    rows, count = summary.rows, sum(one.severity != "note" for one in summary.diagnostics)
     return _sections(
         [
-            f"Value of {name}: {estimate} {interval}, standard error {error}",
+            f"Fit of {summary.study} to {rows.used:,} rows from {rows.patients:,} patients",
+            *(line for one in answers(summary) for line in _wrap(f"{one.headline}.")),
+            f"  Warnings: {count}. Print the summary for these and the figures.",
+        ]
+    )
+
+
+def headline(valuation: Appraisal) -> str:
+    name = valuation.policy + (f" minus {valuation.against}" if valuation.against else "")
+    estimate, interval, error = _figures(valuation, valuation, signed=bool(valuation.against))
+    return f"Value of {name}: {estimate} {interval}, standard error {error}"
+
+
+def valuation_text(valuation: Appraisal) -> str:
+    """What `vlearn evaluate` prints."""
+    return _sections(
+        [
+            headline(valuation),
             *_wrap(
                 f"Over {valuation.reference}; "
                 f"{INTERVALS[valuation.interval].replace('intervals', 'interval')}. "
@@ -70,6 +84,8 @@ def _data(rows: Rows) -> Iterator[str]:
         yield from _wrap(f"{count:,} left out: {reason}")
     if rows.choices < rows.used:
         yield f"  {rows.choices:,} of those used offered a choice of action"
+    if rows.pilot:
+        yield f"  {rows.pilot:,} of those used come from a pilot"
     if rows.estimated_probabilities:
         yield f"  {rows.estimated_probabilities:,} used with an estimated probability"
     for note in rows.notes:
@@ -81,7 +97,7 @@ def _data(rows: Rows) -> Iterator[str]:
     yield from _table([["action", "taken", "outcome missing"], *counts])
 
 
-def _values(summary: Summary) -> Iterator[str]:
+def _values(summary: Findings) -> Iterator[str]:
     value = summary.value
 
     def line(name: str, other: Comparison) -> list[str]:
@@ -95,16 +111,15 @@ def _values(summary: Summary) -> Iterator[str]:
         [
             ["policy", "value", "95% interval", "learned minus it", "95% interval"],
             ["learned", *_figures(value, value)[:2], "", ""],
-            *(line(one.name, one) for one in (summary.logged, summary.serving) if one),
-            *(line(f"always {one.name}", one) for one in summary.constants),
+            *(line(*one) for one in summary.others),
         ]
     )
     yield from _wrap(_verdict(summary))
     yield from _wrap(_meaning(summary.discount))
     yield from _wrap(
         f"{INTERVALS[value.interval]}. The learned policy is valued on held-out data (effective "
-        f"sample size {summary.effective_sample_size:,.0f}), and with any probability floor; "
-        "the constant policies have none."
+        f"sample size {summary.effective_sample_size:,.0f}), and with any floor and dose limit; "
+        "the constant policies have neither."
     )
     if summary.serving:
         yield "  The serving policy may have been learned from these rows, which flatters it."
@@ -119,12 +134,14 @@ def _meaning(discount: float) -> str:
     )
 
 
-def _verdict(summary: Summary) -> str:
+def _verdict(summary: Findings) -> str:
     gain = summary.logged.difference
     if summary.errors:
         return "These figures cannot be trusted; see the diagnostics."
     if summary.unstable:
         return "The learned policy is too unstable for this value to describe it."
+    if summary.doubts:
+        return "No gain is claimed; see the diagnostics."
     if summary.improves:
         caveat = ", if nothing unmeasured confounds" * bool(summary.rows.estimated_probabilities)
         return f"The learned policy is better than the logged one{caveat}."
@@ -133,10 +150,12 @@ def _verdict(summary: Summary) -> str:
     return "The data does not show that the learned policy is better than the logged one."
 
 
-def _policy(summary: Summary) -> Iterator[str]:
+def _policy(summary: Findings) -> Iterator[str]:
     shares = ", ".join(f"{action} {share:.2f}" for action, share in summary.probabilities.items())
     yield "Policy"
     yield from _wrap(f"Mean probability where there was a choice: {shares}")
+    if summary.added:
+        yield from _wrap(f"The fit added: {'; '.join(summary.added)}")
     yield "  Below, one variable is set and the others stay as logged; the rules are not applied."
     header = ["variable", "action", "probability at low, middle, high value", "log odds a unit"]
     table = [header, *(row for one in summary.dependence for row in _effects(one))]
@@ -161,7 +180,7 @@ def _effects(dependence: Dependence) -> Iterator[list[str]]:
 
 
 def _curve(dependence: Dependence, curve: Sequence[float]) -> list[str]:
-    """Three points of a number's curve; of many levels, the two that differ most."""
+    """Three points of a steady curve; of many levels or a bend, the two that differ most."""
     count = len(curve)
     if dependence.slopes or count <= 3:
         points = sorted({0, count // 2, count - 1})

@@ -26,23 +26,15 @@ def fit(
 ) -> None:
     """Learn a policy from a data file, and say how good it is."""
     import vlearn
-    from vlearn.tables import read_log
 
     settings = vlearn.Study.load(study)
     if out:
         # A folder that cannot be made should not cost a whole fit.
         out.mkdir(parents=True, exist_ok=True)
-    log = read_log(settings, data)
-    result = vlearn.fit(settings, log)
-    summary = result.summary.model_dump_json(indent=2)
-    typer.echo(summary if as_json else str(result.summary))
+    result = vlearn.fit(settings, data)
+    typer.echo(result.summary.model_dump_json(indent=2) if as_json else str(result.summary))
     if out:
-        from vlearn.analysis.answers import report
-
-        result.policy.save(out / "policy.json")
-        (out / "summary.json").write_text(f"{summary}\n", encoding="utf-8")
-        (out / "summary.txt").write_text(f"{result.summary}\n", encoding="utf-8")
-        (out / "report.html").write_text(report(result, log), encoding="utf-8")
+        result.save(out)
         typer.echo(
             f"\nWrote policy.json, summary.json, summary.txt and report.html to {out}", err=True
         )
@@ -56,7 +48,7 @@ def evaluate(
         str,
         typer.Argument(
             metavar="POLICY",
-            help='An action, a rule like "insulin if glucose > 150", "logged", or a policy.json.',
+            help='An action, "insulin if glucose > 150", "logged", "start", or a policy.json.',
         ),
     ],
     against: Annotated[

@@ -1,20 +1,20 @@
 """Bases Φ for the working model of the value, V(s) = Φ(s)ᵀθ. Column 0 is the intercept."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import TooLarge
+from vlearn.learning.bends import LINEAR, Bends
 from vlearn.learning.scaling import Scaling, centre_and_scale, product, with_intercept
 from vlearn.learning.transitions import States, Transitions
 
 BasisName = Literal["linear", "polynomial", "gaussian", "forecast"]
-Expansion = Callable[[Floats], Floats]
 
 MAX_BASIS_SIZE = 1500
+GAUSSIAN_BUMPS = 5
 SHAPING_ROWS = 20_000  # enough rows to place a basis; the equation still uses all of them
 FORECAST_BUMPS = 7
 MAX_FORECASTS = 4
@@ -24,37 +24,76 @@ PRODUCT_SIZE = 0.3  # makes a product about as large as a bump, so that one ridg
 
 
 @dataclass(frozen=True)
+class Curves:
+    """The terms of a basis that are not linear in the standardized state z.
+
+    They are `count` bumps along each direction, over its logged range; products of two columns,
+    times `product_size`; and a multiquadric around each centre.
+    """
+
+    directions: Floats  # [columns, d], scaled so that zᵀd - low lies in [0, 1]
+    low: Floats = field(default_factory=lambda: np.zeros(0))
+    count: int = 1
+    products: Bends = LINEAR
+    product_size: float = 1.0
+    centres: Floats | None = None
+
+    def __len__(self) -> int:
+        centres = 0 if self.centres is None else len(self.centres)
+        return len(self.low) * self.count + len(self.products) + centres
+
+    def __call__(self, z: Floats) -> list[Floats]:
+        """Blocks of columns. Those of z past the ones that the curves were placed by are unused."""
+        z = z[:, : len(self.directions)]
+        parts = [bumps(product(z, self.directions) - self.low, self.count)] if len(self.low) else []
+        if self.products:
+            parts.append(self.product_size * self.products(z))
+        return parts if self.centres is None else [*parts, multiquadrics(z, self.centres)]
+
+
+@dataclass(frozen=True)
 class Basis:
-    """Call it on states to get Φ [rows, size]."""
+    """Call it on states to get Φ = [1, the linear columns of z, curves], as [rows, size]."""
 
     name: BasisName
-    size: int
     scaling: Scaling
-    expand: Expansion
+    linear: Bools  # [columns]
+    curves: Curves
+
+    @property
+    def size(self) -> int:
+        return 1 + int(self.linear.sum()) + len(self.curves)
 
     def __call__(self, states: States) -> Floats:
         z = self.scaling(states.columns)
-        return with_intercept(self.expand(z))
+        return with_intercept(z if self.linear.all() else z[:, self.linear], *self.curves(z))
 
 
 def make_basis(name: BasisName, transitions: Transitions) -> Basis:
     """The named basis, placed where the logged states lie."""
-    sample = thinned(transitions)
-    scaling = Scaling.of(transitions.state.columns)
-    z = scaling(sample.state.columns)
+    sample, scaling = thinned(transitions), Scaling.of(transitions.state.columns)
+    z, following = scaling(sample.state.columns), scaling(sample.next_state.columns)
+    curves = make_curves(name, z, following, sample.utility, sample.terminal)
+    linear = ~is_graded(z) if name == "gaussian" else np.ones(z.shape[1], dtype=bool)
+    return Basis(name, scaling, linear, curves)
+
+
+def make_curves(
+    name: BasisName, z: Floats, following: Floats, utility: Floats, terminal: Bools
+) -> Curves:
+    """The curves of the named basis, from standardized states and next states."""
     _check_size(name, z.shape[1])
-    match name:
-        case "linear":
-            expand: Expansion = np.asarray
-        case "polynomial":
-            expand = _polynomial(z)
-        case "gaussian":
-            expand = _gaussian(z)
-        case "forecast":
-            goes_on = ~sample.terminal
-            following = scaling(sample.next_state.columns)
-            expand = _forecast(z[goes_on], following[goes_on], sample.utility[goes_on])
-    return Basis(name, 1 + expand(z[:1]).shape[1], scaling, expand)
+    identity = np.eye(z.shape[1])
+    if name == "polynomial":
+        left, right = np.triu_indices(z.shape[1])
+        distinct = (left != right) | is_graded(z)[left]
+        return Curves(identity[:, :0], products=_products(left[distinct], right[distinct]))
+    if name == "gaussian":  # the paper's: five bumps on each column
+        return _bumps_along(identity[:, is_graded(z)], z, GAUSSIAN_BUMPS)
+    if name == "linear" or np.count_nonzero(~terminal) <= z.shape[1] + 1:
+        return Curves(identity[:, :0])
+    rows = ~terminal if terminal.any() else slice(None)
+    return _forecast(z[rows], following[rows], utility[rows])
 
 
 def thinned(transitions: Transitions, rows: int = SHAPING_ROWS) -> Transitions:
@@ -82,6 +121,14 @@ def bumps(unit: Floats, count: int) -> Floats:
     return heights.reshape(len(steps) * count, len(unit)).T
 
 
+def multiquadrics(z: Floats, centres: Floats) -> Floats:
+    """√(¼ + ‖z - c‖²) for each centre: a rounded cone, which extrapolates as a line does."""
+    squares = product(z, -2 * centres.T)
+    squares += (z**2).sum(axis=1)[:, None]
+    squares += (centres**2).sum(axis=1) + 0.25
+    return np.sqrt(squares, out=squares)
+
+
 def is_graded(z: Floats) -> Bools:
     """Which columns take more than two values; any function of the others is linear."""
     inner = (z > z.min(axis=0)) & (z < z.max(axis=0))
@@ -94,7 +141,7 @@ def _check_size(name: BasisName, columns: int) -> None:
         + {
             "linear": columns,
             "polynomial": columns * (columns + 3) // 2,
-            "gaussian": 5 * columns,
+            "gaussian": GAUSSIAN_BUMPS * columns,
             "forecast": columns + FORECAST_BUMPS * MAX_FORECASTS + MAX_PRODUCTS,
         }[name]
     )
@@ -106,31 +153,23 @@ def _check_size(name: BasisName, columns: int) -> None:
         )
 
 
-def _polynomial(z: Floats) -> Expansion:
-    """Linear terms, products of two columns, and squares."""
-    left, right = np.triu_indices(z.shape[1])
-    distinct = (left != right) | is_graded(z)[left]
-    left, right = left[distinct], right[distinct]
-    return lambda z: np.hstack([z, z[:, left] * z[:, right]])
+def _products(left: Ints, right: Ints) -> Bends:
+    return Bends(products=tuple(zip(left.tolist(), right.tolist(), strict=True)))
 
 
-def _gaussian(z: Floats) -> Expansion:
-    """The paper's basis: five bumps of width 0.25 on each column scaled to [0, 1]."""
-    graded = is_graded(z)
-    low, span = z.min(axis=0)[graded], np.ptp(z, axis=0)[graded]
-    return lambda z: np.hstack([z[:, ~graded], bumps((z[:, graded] - low) / span, 5)])
+def _bumps_along(directions: Floats, z: Floats, count: int) -> Curves:
+    positions = product(z, directions)
+    span = np.ptp(positions, axis=0)
+    return Curves(directions / span, positions.min(axis=0) / span, count)
 
 
-def _forecast(now: Floats, following: Floats, utility: Floats) -> Expansion:
-    """Linear terms; bumps on forecasts and states; and products that clearly bear on the utility.
+def _forecast(now: Floats, following: Floats, utility: Floats) -> Curves:
+    """Bumps on forecasts and states, and products that clearly bear on the utility.
 
     A forecast mixes variables, so this basis can say that a pending dose is good at high glucose
     and bad at low, which no sum of one-variable terms can.
     """
-    columns = now.shape[1]
-    if len(now) <= columns + 1:
-        return np.asarray
-    now = np.asfortranarray(now)
+    now, columns = np.asfortranarray(now), now.shape[1]
     centred = now - now.mean(axis=0)
     centre, scale = centre_and_scale(utility)
     utility = utility / scale - centre / scale
@@ -140,15 +179,9 @@ def _forecast(now: Floats, following: Floats, utility: Floats) -> Expansion:
 
     candidates = np.hstack([step, step @ step, np.eye(columns)])[:, np.tile(is_graded(now), 3)]
     directions = candidates[:, _most_curved(product(centred, candidates), unexplained)]
-    left, right = _clear_products(centred, unexplained)
-    forecasts = product(now, directions)
-    low, span = forecasts.min(axis=0), np.ptp(forecasts, axis=0)
-
-    def expand(z: Floats) -> Floats:
-        curves = bumps((product(z, directions) - low) / span, FORECAST_BUMPS)
-        return np.hstack([z, curves, PRODUCT_SIZE * z[:, left] * z[:, right]])
-
-    return expand
+    products = _clear_products(centred, unexplained)
+    curves = _bumps_along(directions, now, FORECAST_BUMPS)
+    return replace(curves, products=products, product_size=PRODUCT_SIZE)
 
 
 def _most_curved(forecasts: Floats, unexplained: Floats) -> list[int]:
@@ -167,10 +200,10 @@ def _most_curved(forecasts: Floats, unexplained: Floats) -> list[int]:
     return chosen
 
 
-def _clear_products(z: Floats, unexplained: Floats) -> tuple[Ints, Ints]:
+def _clear_products(z: Floats, unexplained: Floats) -> Bends:
     """The pairs of columns whose product predicts what the linear terms leave of the utility."""
     weighted = z.T * unexplained
     scores = np.triu(np.abs(weighted @ z) / np.sqrt(weighted**2 @ z**2 + 1e-6), 1).round(6)
     best = np.argsort(-scores, axis=None, kind="stable")[:MAX_PRODUCTS]
     left, right = np.unravel_index(best[scores.flat[best] > CLEAR_PRODUCT], scores.shape)
-    return left, right
+    return _products(left, right)

@@ -1,27 +1,15 @@
 """Patients side by side in padded arrays, so that one array operation serves many of them."""
 
-from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vlearn.arrays import Bools, Floats, Ints
 
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
-
 MOST_PATIENTS = 250
 MOST_ENTRIES = 1_000_000  # in one array of a batch
-
-
-class Mapper(Protocol):
-    """Like `map`, though the work may be done elsewhere."""
-
-    def __call__(
-        self, work: Callable[[Task], Outcome], tasks: Sequence[Task], /
-    ) -> Iterable[Outcome]: ...
 
 
 @dataclass(frozen=True)

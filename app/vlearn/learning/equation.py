@@ -18,6 +18,7 @@ from vlearn.learning.transitions import Transitions, blocks
 
 WeightMatrix = Literal["identity", "whitened"] | Floats
 
+VALUE_PENALTY = 1e-5  # λ, unless the study sets it
 KEPT_ENTRIES = 10_000_000  # a larger Φ is computed again at each pass, to bound memory
 JITTER = 1e-12  # keeps a solve defined where columns of Φ coincide
 
@@ -42,7 +43,7 @@ class Equation:
         basis: Basis,
         discount: float,
         penalty: float = 1e-6,
-        weight_matrix: WeightMatrix = "whitened",
+        weighting: WeightMatrix = "whitened",
     ) -> None:
         self.transitions, self.basis, self.discount = transitions, basis, discount
         self.utility, self.offset, self.scale = standardized_utility(transitions, discount)
@@ -52,8 +53,9 @@ class Equation:
         reference = transitions.reference
         totals = [basis(reference[rows]).sum(axis=0) for rows in blocks(len(reference))]
         self.reference_mean: Floats = np.sum(totals, axis=0) / len(reference)
-        self.weight_matrix = self._weight_matrix(weight_matrix)
-        self.penalty = np.diag(np.r_[0.0, np.full(basis.size - 1, penalty)] + JITTER)
+        gram = np.sum([phi.T @ phi for _, phi, _ in self.blocks()], axis=0) / len(transitions)
+        self.weight_matrix = weight_matrix(weighting, basis.name, gram)
+        self.penalty = ridge(basis.size, penalty)
 
     def blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Some rows at a time: their slice, Φ(S), and Φ(S) - γΦ(S′)."""
@@ -98,20 +100,32 @@ class Equation:
         difference = phi - carried * self.basis(terms.next_state)
         return rows, np.asfortranarray(phi), np.asfortranarray(difference)
 
-    def _weight_matrix(self, choice: WeightMatrix) -> Floats:
-        size = self.basis.size
-        if not isinstance(choice, str):
-            if choice.shape != (size, size):
-                raise InvalidInput(
-                    f"The weight matrix has {len(choice)} rows, but the {self.basis.name} basis "
-                    f"has {size} terms here, intercept first. Give a {size} × {size} matrix.",
-                    field="estimator.weight_matrix",
-                )
-            return choice
-        if choice == "identity":
-            return np.eye(size)
-        gram = sum(phi.T @ phi for _, phi, _ in self.blocks()) / len(self.transitions)
-        return np.asarray(np.linalg.inv(gram + 1e-6 * np.eye(size)), dtype=float)
+
+def weight_matrix(choice: WeightMatrix, basis: str, gram: Floats) -> Floats:
+    """Ω, for the named basis with these second moments."""
+    size = len(gram)
+    if not isinstance(choice, str):
+        if choice.shape != (size, size):
+            raise InvalidInput(
+                f"The weight matrix has {len(choice)} rows, but the {basis} basis "
+                f"has {size} terms here, intercept first. Give a {size} × {size} matrix.",
+                field="estimator.weight_matrix",
+            )
+        return choice
+    if choice == "identity":
+        return np.eye(size)
+    return np.asarray(np.linalg.inv(gram + 1e-6 * np.eye(size)), dtype=float)
+
+
+def ridge(size: int, penalty: float) -> Floats:
+    """λI, but for the intercept."""
+    return np.diag(np.r_[0.0, np.full(size - 1, penalty)] + JITTER)
+
+
+def regularized_inverse(matrix: Floats, weighting: Floats, penalty: Floats) -> Floats:
+    """(AᵀΩA + λI)⁻¹AᵀΩ, which takes b to θ."""
+    projection = matrix.T @ weighting
+    return _solve(projection @ matrix + penalty, projection)
 
 
 def _solve(matrix: Floats, sides: Floats) -> Floats:

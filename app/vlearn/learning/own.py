@@ -10,7 +10,6 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.batches import Batch, products
 from vlearn.learning.personal import SHARPNESS
 from vlearn.learning.policy import softmax, with_floor
-from vlearn.learning.scaling import Scaling
 from vlearn.learning.transitions import Transitions
 
 STEPS = 6
@@ -22,8 +21,8 @@ PRIOR_ROWS = 1.0  # keeps a solve steady where a patient has fewer rows than the
 class Histories:
     """A batch of patients' terms, as [patients, rows, ...]."""
 
-    features: Floats
-    next_features: Floats
+    design: Floats
+    next_design: Floats
     context: Floats
     next_context: Floats
     action: Ints
@@ -34,10 +33,10 @@ class Histories:
     real: Bools
 
     @classmethod
-    def of(cls, batch: Batch, terms: Transitions) -> Self:
+    def of(cls, batch: Batch, terms: Transitions, design: Floats, next_design: Floats) -> Self:
         return cls(
-            features=batch(terms.state.features),
-            next_features=batch(terms.next_state.features),
+            design=batch(design),
+            next_design=batch(next_design),
             context=batch(terms.state.context),
             next_context=batch(terms.next_state.context),
             action=batch(terms.action),
@@ -49,16 +48,14 @@ class Histories:
         )
 
 
-def own_policies(
-    histories: Histories, scaling: Scaling, start: Floats, floor: float, discount: float
-) -> Floats:
+def own_policies(histories: Histories, start: Floats, floor: float, discount: float) -> Floats:
     """β [patients, p, actions - 1] by policy iteration on each patient's estimating equation.
 
     A step solves for θ, regresses the action contrast of the errors on the design, and moves β
     half way to that best response.
     """
-    phi, following = _bases(histories, scaling)
-    x = phi[..., : 1 + histories.features.shape[-1]]
+    phi, following = _bases(histories)
+    x = histories.design
     count = histories.real.sum(axis=1, keepdims=True)
     share = histories.real / count
     prior = PRIOR_ROWS / count[..., None]
@@ -83,19 +80,18 @@ def own_policies(
     return beta[..., 1:]
 
 
-def _bases(histories: Histories, scaling: Scaling) -> tuple[Floats, Floats]:
+def _bases(histories: Histories) -> tuple[Floats, Floats]:
     """Φ(S) and Φ(S′): the design and the context, for one patient's data bears no more."""
     centre = histories.context[:, :1]
     span = np.ptp(histories.context, axis=1, keepdims=True)
     unit = np.divide(1, span, out=np.zeros_like(span), where=span > 0)
-    ones = np.ones((*histories.real.shape, 1))
 
-    def basis(features: Floats, context: Floats) -> Floats:
-        return np.concatenate([ones, scaling(features), (context - centre) * unit], axis=-1)
+    def basis(design: Floats, context: Floats) -> Floats:
+        return np.concatenate([design, (context - centre) * unit], axis=-1)
 
     return (
-        basis(histories.features, histories.context),
-        basis(histories.next_features, histories.next_context),
+        basis(histories.design, histories.context),
+        basis(histories.next_design, histories.next_context),
     )
 
 

@@ -27,11 +27,7 @@ def valuing_basis(transitions: Transitions) -> Basis:
     if count < 1:
         return basis
     centres = spread_out(basis.scaling(thinned(transitions).state.columns), count)
-    return replace(
-        basis,
-        size=basis.size + len(centres),
-        expand=lambda z: np.hstack([basis.expand(z), multiquadrics(z, centres)]),
-    )
+    return replace(basis, curves=replace(basis.curves, centres=centres))
 
 
 def spread_out(z: Floats, count: int) -> Floats:
@@ -40,16 +36,8 @@ def spread_out(z: Floats, count: int) -> Floats:
     for chance in np.random.default_rng(0).random(count - 1):
         offsets = z - z[chosen[-1]]
         distance = np.minimum(distance, np.einsum("ij,ij->i", offsets, offsets))
-        reach = distance.cumsum()
-        if not reach[-1]:
+        cumulative = distance.cumsum()
+        if not cumulative[-1]:
             break
-        chosen.append(int(np.searchsorted(reach, chance * reach[-1])))
+        chosen.append(int(np.searchsorted(cumulative, chance * cumulative[-1])))
     return z[chosen]
-
-
-def multiquadrics(z: Floats, centres: Floats) -> Floats:
-    """√(¼ + ‖z - c‖²) for each centre: a rounded cone, which extrapolates as a line does."""
-    squares: Floats = z @ (-2 * centres.T)
-    squares += (z**2).sum(axis=1)[:, None]
-    squares += (centres**2).sum(axis=1) + 0.25
-    return np.sqrt(squares, out=squares)

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from vlearn.arrays import Floats
+from vlearn.arrays import Floats, Ints
 
 TAIL = 0.01  # the share of rows at each end that has no say in the bounds
 ROUNDING = 1e-12  # a relative spread this small is a constant
@@ -30,6 +30,10 @@ class Scaling:
     def __call__(self, columns: Floats) -> Floats:
         return (np.clip(columns, self.low, self.high) - self.centre) / self.scale
 
+    def __getitem__(self, columns: Ints) -> Self:
+        parts = (self.low, self.high, self.centre, self.scale)
+        return type(self)(*(part[columns] for part in parts))
+
     def design(self, columns: Floats) -> Floats:
         """[1, z]: the standardized columns after an intercept."""
         return with_intercept(self(columns))
@@ -37,7 +41,13 @@ class Scaling:
 
 def with_intercept(*parts: Floats) -> Floats:
     """The parts side by side, after a column of ones."""
-    return np.hstack([np.ones((len(parts[0]), 1)), *parts])
+    return side_by_side(np.ones((len(parts[0]), 1)), *parts)
+
+
+def side_by_side(*parts: Floats) -> Floats:
+    """`np.hstack`, stored column by column."""
+    joined = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), order="F")
+    return np.concatenate(parts, axis=1, out=joined)
 
 
 def product(columns: Floats, matrix: Floats) -> Floats:

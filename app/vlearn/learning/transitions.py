@@ -1,11 +1,12 @@
 """The data that V-learning works on: decisions, what followed each, and a reference."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.learning.scaling import side_by_side
 
 NOBODY = -1  # the patient of a reference state that comes from outside the log
 
@@ -30,7 +31,7 @@ class States:
     @property
     def columns(self) -> Floats:
         """All that the value may depend on: the features, then the context."""
-        return np.asfortranarray(np.hstack([self.features, self.context]))
+        return side_by_side(self.features, self.context)
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,6 @@ class Transitions:
     @property
     def actions(self) -> int:
         return int(self.state.allowed.shape[1])
-
-    def of_patients(self, patients: Ints) -> Self:
-        """These patients' terms and reference states; the whole reference if they have none."""
-        theirs = np.isin(self.reference.patient, patients)
-        reference = self.reference[theirs] if theirs.any() else self.reference
-        return replace(self[np.isin(self.patient, patients)], reference=reference)
 
     def weights(self, probabilities: Floats) -> Floats:
         """Importance weights π(A; S) / μ(A; S), given π [terms, actions]."""

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from vlearn.analysis.fit import learn_from
+from vlearn.analysis.learn import learn
 from vlearn.analysis.refit import Version, refit
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.serving import by_protocol, serve
@@ -94,7 +94,7 @@ class Unchecked(Method):
     learns = True
 
     def update(self, log: Log) -> str | None:
-        self.version = Version(learn_from(Sample.of(self.study, log)).policy, {})
+        self.version = Version(learn(Sample.of(self.study, log)).policy, {})
         return None
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.learning.behaviour import calibration
+from vlearn.learning.calibration import Calibration
 from vlearn.study import Log, Source, Study
 from vlearn.tables.cells import MISSING, Cells, spelling
 from vlearn.tables.drafting.headers import rank, words
@@ -25,8 +25,8 @@ def wrong_clock(seconds: Floats) -> Bools:
 def mismatch(log: Log) -> Iterator[str]:
     """For an import, which cannot be taken back. A fit finds this among its diagnostics."""
     drawn = (log.probability < 1) & log.allowed[np.arange(len(log)), log.action]
-    means, errors = calibration(log.action[drawn], log.probability[drawn], log.allowed[drawn])
-    if (abs(means - 1) > np.maximum(4 * errors, 0.02)).any():
+    columns = log.action[drawn], log.probability[drawn], log.allowed[drawn]
+    if (Calibration.of(*columns, np.ones((drawn.sum(), 1))).excess > 0).any():
         cure = "name a column of P(treatment) as columns.treatment_probability"
         yield f"The probabilities do not match how often the actions were taken; {cure}."
 

@@ -12,7 +12,7 @@ from vlearn.errors import InvalidInput
 from vlearn.study import Log, Study
 from vlearn.study.base import suggest
 from vlearn.study.columns import Columns
-from vlearn.study.history import resolve
+from vlearn.study.memory import resolve
 from vlearn.study.states import complete
 from vlearn.tables.cells import Cells, guard
 from vlearn.tables.choices import read_actions

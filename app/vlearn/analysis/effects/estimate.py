@@ -12,6 +12,7 @@ from vlearn.analysis.effects.arms import compare_arms
 from vlearn.analysis.effects.contrasts import Fitted, moderators_at
 from vlearn.analysis.effects.periods import over_time
 from vlearn.analysis.effects.rows import Contrast, Regression, Rows, Tally, prepare, tally
+from vlearn.analysis.sample import read
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
 from vlearn.inference.excursion import Scale
@@ -76,7 +77,7 @@ def effects(
     options = {"outcome": outcome, "scale": scale, "lags": lags, "numerator": numerator}
     options |= {"moderators": _listed(moderators), "controls": _listed(controls)}
     options |= {"against": against}
-    study = study if isinstance(study, Study) else Study.load(study)
+    study = Study.of(study)
     if given := {key: value for key, value in options.items() if value is not None}:
         study = study.amended({"effects": given})
     regression = Regression(study)
@@ -201,12 +202,7 @@ def _listed(names: Sequence[str] | None) -> list[str] | None:
 def _prepared(regression: Regression, data: Any) -> Blocks[Rows]:
     if isinstance(data, Blocks):
         return data.derive(prepare, regression)
-    if not isinstance(data, Log):
-        # The service and the simulator bring a log, and so need not load a table library.
-        from vlearn.tables import read_log
-
-        data = read_log(regression.study, data)
-    return Blocks.of(prepare(block, regression) for block in data.blocks())
+    return Blocks.of(prepare(block, regression) for block in read(regression.study, data).blocks())
 
 
 def _failure(study: Study, contrast: Contrast, counts: Tally, cause: NotEnoughData) -> str:

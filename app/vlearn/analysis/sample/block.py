@@ -1,16 +1,18 @@
 """Some whole patients, as learning and valuing see them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from vlearn.analysis.transitions import states_at
-from vlearn.arrays import Bools, Ints
-from vlearn.learning.transitions import Transitions
-from vlearn.study import Chain, Study
+from vlearn.arrays import Bools, Floats, Ints
+from vlearn.learning.propensity import Choices
+from vlearn.learning.scaling import side_by_side
+from vlearn.learning.transitions import States, Transitions
+from vlearn.study import Chain, Inputs, Study, encode
+from vlearn.study.runs import changes, positions
 
 PROBABILITY, UTILITY = "the probability", "the utility"  # keys of `repaired` that are no variable
 
@@ -27,20 +29,64 @@ class Block:
     repaired: Mapping[str, Bools]  # [rows], by variable, PROBABILITY or UTILITY
 
     @cached_property
+    def terms(self) -> Ints:
+        """The rows that give a term of the estimating equation; there may be none."""
+        return np.flatnonzero(self.chain.term)
+
+    @cached_property
+    def complete(self) -> Ints:
+        """The rows whose state is known."""
+        return np.flatnonzero(self.chain.complete)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """At each term."""
+        return {name: column[self.terms] for name, column in self.chain.inputs.items()}
+
+    @cached_property
+    def allowed(self) -> Bools:
+        """[terms, actions]."""
+        return self.chain.allowed[self.terms]
+
+    @cached_property
     def transitions(self) -> Transitions:
-        """The terms, in the order of `np.flatnonzero(chain.term)`; there may be none."""
-        study, chain = self.study, self.chain
-        rows = np.flatnonzero(chain.term)
-        states = states_at(study, chain, rows)
+        return self.transitions_with(())
+
+    def transitions_with(self, history: Sequence[str]) -> Transitions:
+        """The terms, with these tracked inputs as further features."""
+        study, chain, rows = self.study, self.chain, self.terms
+        states = states_at(study, chain, rows, history)
         return Transitions(
             state=states,
             action=chain.log.action[rows],
             probability=chain.probability[rows],
             utility=chain.utility[rows],
-            next_state=states_at(study, chain, rows + chain.continues[rows]),
+            next_state=states_at(study, chain, self.following, history),
             terminal=~chain.continues[rows],
             reference=states,
         )
+
+    @property
+    def following(self) -> Ints:
+        """The row of each term's next state; its own where it has none."""
+        return self.terms + self.chain.continues[self.terms]
+
+    @cached_property
+    def turn(self) -> Ints:
+        """[rows]: how many decisions the patient had had."""
+        return positions(changes(self.chain.log.patient))
+
+    @cached_property
+    def centred(self) -> Floats:
+        """[rows, actions]: 1{A = a} - μ(a), which nothing before the draw can predict.
+
+        Only the taken action's probability is logged. The others share the rest as `start` does.
+        """
+        chain = self.chain
+        taken = chain.log.action[:, None] == np.arange(len(chain.start))
+        others = chain.start * (chain.offered & ~taken)
+        others /= np.maximum(others @ np.ones(len(chain.start)), 1e-300)[:, None]
+        return np.asarray(np.nan_to_num(1 - chain.probability)[:, None] * (taken - others))
 
     @property
     def folds(self) -> Ints:
@@ -52,7 +98,22 @@ class Block:
         """[rows]: the terms at which more than one action was on offer."""
         return np.asarray(self.chain.term & self.chain.offered[:, 1:].any(axis=1))
 
-    def of_patients(self, names: frozenset[str]) -> Self:
+    @property
+    def bounded(self) -> Bools:
+        """[rows]: the probability was raised, to bound the importance weight."""
+        return self.repaired[PROBABILITY]
+
+    @property
+    def unlogged(self) -> Choices:
+        """The terms whose probability is estimated."""
+        return choices_at(self.study, self.chain, self.estimated)
+
+    def weights(self, probabilities: Floats) -> Floats:
+        """Importance weights π(A; S) / μ(A; S), given π [terms, actions]."""
+        taken = probabilities[np.arange(len(self.terms)), self.chain.log.action[self.terms]]
+        return taken / self.chain.probability[self.terms]
+
+    def of_patients(self, names: Container[str]) -> Self:
         """The rows of those of these patients who are here."""
         log = self.chain.log
         wanted = np.array([name in names for name in log.patients], dtype=bool)
@@ -68,8 +129,25 @@ class Block:
         return replace(self, chain=replace(self.chain, log=log))
 
 
+def states_at(
+    study: Study, chain: Chain, rows: Bools | Ints, history: Sequence[str] = ()
+) -> States:
+    """The states of some rows of the log, which must be complete."""
+    features = encode(study.variables, {name: chain.inputs[name][rows] for name in study.variables})
+    if history:
+        features = side_by_side(features, *(chain.inputs[name][rows, None] for name in history))
+    return States(chain.log.patient[rows], features, chain.context[rows], chain.allowed[rows])
+
+
+def choices_at(study: Study, chain: Chain, rows: Bools) -> Choices:
+    columns = states_at(study, chain, rows).columns
+    return Choices(columns, chain.log.action[rows], chain.offered[rows])
+
+
 def joined(blocks: Sequence[Block]) -> Block:
     """One block with the rows of all. Its counts of rows left out are those of the first."""
+    if len(blocks) == 1:
+        return blocks[0]
     logs = [block.chain.log for block in blocks]
 
     def stacked(codes: list[Ints], sizes: list[int]) -> Ints:

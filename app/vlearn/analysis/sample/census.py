@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from vlearn.analysis.findings import Rows
 from vlearn.analysis.sample.block import UTILITY
-from vlearn.analysis.summary import Rows
 from vlearn.arrays import Floats, Ints
 from vlearn.learning.intervals import FEWEST_PATIENTS, periods
 from vlearn.study import Chain, Source, Study
-from vlearn.study.history import changes
+from vlearn.study.runs import changes
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Census:
     choices: int
     estimated: int
     pilot: int
+    live: int  # rows that are not from a file
     taken: Ints  # [actions]
     imported: Ints  # [2, actions]: times taken and times offered, in rows from a file with a choice
     left_out: dict[str, int]
@@ -47,6 +48,7 @@ class Census:
             choices=int(np.count_nonzero(choice & chain.term)),
             estimated=int(np.count_nonzero(chain.term & np.isnan(chain.probability))),
             pilot=int(np.count_nonzero(chain.term & log.pilot)),
+            live=int(np.count_nonzero(log.source != Source.IMPORT)),
             taken=np.bincount(log.action, minlength=actions),
             imported=np.array(
                 [

@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
-from vlearn.analysis.sample.block import PROBABILITY, UTILITY, Block, joined
+from vlearn.analysis.findings import Rows
+from vlearn.analysis.sample.block import PROBABILITY, UTILITY, Block, choices_at, joined
 from vlearn.analysis.sample.census import Census, measured
-from vlearn.analysis.sample.whole import Whole
-from vlearn.analysis.summary import Rows
-from vlearn.analysis.transitions import states_at
-from vlearn.arrays import Bools, Floats, Ints
+from vlearn.arrays import Floats, Ints
 from vlearn.blocks import Blocks
-from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.errors import NotEnoughData
 from vlearn.learning.intervals import FEWEST_PATIENTS, periods
 from vlearn.learning.outliers import Fence, least_probability
 from vlearn.learning.propensity import Choices, Propensity, fit_propensity
@@ -35,6 +33,7 @@ class Sample:
     blocks: Blocks[Block]
     rows: Rows
     start: Floats  # the starting probabilities, which a fit shrinks toward
+    from_file: bool  # no row is of a trial that vlearn randomized, or of its pilot
     follow_up: Mapping[str, int]  # the terms of each patient who has any
     fold_count: int
     least_probability: float
@@ -43,7 +42,7 @@ class Sample:
     @classmethod
     def of(cls, study: Study, data: Any) -> Self:
         """`data` is a path, a frame, a dict of columns, a Log or blocks. Raises NotEnoughData."""
-        logs = _read(study, data)
+        logs = data if isinstance(data, Blocks) else Blocks.of(read(study, data).blocks())
         chains = logs.derive(_unrolled, study)
         census = chains.sum(Census.of, study)
         rows, start = census.rows(study), census.start(study)
@@ -80,7 +79,8 @@ class Sample:
         most = rows.patients if by_patient else len(set(periods(np.ones(rows.used, dtype=bool))))
         folds = min(study.evaluation.folds, most)
         blocks = chains.derive(_ready, recipe)
-        return cls(study, logs, blocks, rows, start, follow_up, folds, least, propensity)
+        from_file = not (census.live or rows.pilot)
+        return cls(study, logs, blocks, rows, start, from_file, follow_up, folds, least, propensity)
 
     @property
     def terms(self) -> int:
@@ -99,22 +99,21 @@ class Sample:
     @cached_property
     def subsample(self) -> Block:
         """Whole patients drawn at random, enough to choose a basis by; all of a small study."""
-        names, terms = self.patients, np.array(list(self.follow_up.values()))
-        order = np.random.default_rng(0).permutation(len(names))
-        count = max(np.count_nonzero(terms[order].cumsum() <= SUBSAMPLE_TERMS), SUBSAMPLE_PATIENTS)
-        chosen = frozenset(names[one] for one in order[:count])
+        chosen = self.drawn(SUBSAMPLE_TERMS, SUBSAMPLE_PATIENTS)
+        if len(chosen) == len(self.follow_up):
+            return self.whole()
         return joined(list(self.blocks.map(Block.of_patients, chosen)))
 
-    @cached_property
-    def whole(self) -> Whole:
-        first = next(self.logs.map(lambda one: one))
-        log = joined(list(self.blocks.map(lambda one: one))).chain.log
-        return Whole.of(self.study, replace(log, left_out=first.left_out))
+    def whole(self) -> Block:
+        """Every row, in this process's memory."""
+        return joined(list(self.blocks.map(_itself)))
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name):
-            return getattr(self.whole, name)
+    def drawn(self, terms: int, fewest: int) -> frozenset[str]:
+        """As many patients as have `terms` terms in all, and at least `fewest`."""
+        names, counts = self.patients, np.array(list(self.follow_up.values()))
+        order = np.random.default_rng(0).permutation(len(names))
+        count = max(int(np.count_nonzero(counts[order].cumsum() <= terms)), fewest)
+        return frozenset(names[one] for one in order[:count])
 
 
 @dataclass(frozen=True)
@@ -130,17 +129,18 @@ class _Recipe:
     fences: Mapping[str, Fence]
 
 
-def _read(study: Study, data: Any) -> Blocks[Log]:
-    if not isinstance(study, Study):
-        raise InvalidInput("study: is not a Study; read one with vlearn.Study.load(path)", "study")
-    if isinstance(data, Blocks):
+def read(study: Study, data: Any) -> Log:
+    """From a path, a frame or a dict of columns."""
+    if isinstance(data, Log):
         return data
-    if not isinstance(data, Log):
-        # The service and the simulator bring a Log, and so need not load a table library.
-        from vlearn.tables import read_log
+    # The service and the simulator bring a Log, and so need not load a table library.
+    from vlearn.tables import read_log
 
-        data = read_log(study, data)
-    return Blocks.of(data.blocks())
+    return read_log(study, data)
+
+
+def _itself(block: Block) -> Block:
+    return block
 
 
 def _unrolled(log: Log, study: Study) -> Chain:
@@ -149,11 +149,6 @@ def _unrolled(log: Log, study: Study) -> Chain:
 
 def _unknown_choices(chain: Chain, study: Study) -> Choices:
     return choices_at(study, chain, chain.term & np.isnan(chain.probability))
-
-
-def choices_at(study: Study, chain: Chain, rows: Bools) -> Choices:
-    columns = states_at(study, chain, rows).columns
-    return Choices(columns, chain.log.action[rows], chain.offered[rows])
 
 
 def _ready(chain: Chain, recipe: _Recipe) -> Block:

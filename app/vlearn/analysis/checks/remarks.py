@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import get_args
 
-from vlearn.analysis.summary import Diagnostic, Severity
+from vlearn.analysis.findings import Diagnostic, Severity
+from vlearn.reporting import words
 
-SURE = 4  # standard errors; many checks are made, and sound data should pass them all
 FEW_DECISIONS, TOO_FEW_DECISIONS = 30, 5
 
 
@@ -23,10 +23,6 @@ def warning(code: str, message: str) -> Diagnostic:
     return Diagnostic(code=code, severity="warning", message=message)
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def listed(names: Sequence[str], last: str = "and") -> str:
     shown = [repr(name) for name in names[:6]] + [f"{len(names) - 6} more"] * (len(names) > 6)
-    return f" {last} ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+    return words.listed(shown, last)

@@ -1,0 +1,48 @@
+"""Patients at different levels: a random intercept, Uᵢₜ = Φ(Sᵢₜ)ᵀβ + bᵢ + εᵢₜ."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from vlearn.arrays import Floats
+from vlearn.learning.iteration.model import Model, baseline_ridge
+from vlearn.learning.iteration.rows import Rows
+from vlearn.learning.scaling import side_by_side
+
+CLEAR = 4.0  # standard errors; a level that is not there hides what a slow state does
+
+
+@dataclass(frozen=True)
+class Levels:
+    model: Model
+    coefficients: Floats  # β
+    ratio: float  # var(b) / var(ε); 0 unless the patients clearly differ
+
+    @classmethod
+    def of(cls, model: Model, rows: Rows) -> Self:
+        """The ratio by an analysis of variance, then β by generalized least squares."""
+        columns = side_by_side(model.basis(rows.state), rows.utility[:, None])
+        counts, ridge = np.bincount(rows.patient), np.diag(baseline_ridge(model))
+        means = rows.by_patient(columns) / counts[:, None]
+        within = columns.T @ columns - (means.T * counts) @ means
+
+        def regress(ratio: float) -> Floats:
+            gram = within + (means.T * counts / (1 + ratio * counts)) @ means
+            return np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
+
+        ratio, freedom = 0.0, len(rows) - len(counts) - len(within)
+        for _ in range(2 if min(freedom, len(counts) - 1) > 0 else 0):
+            residual = np.r_[-regress(ratio), 1.0]
+            noise = max(residual @ within @ residual / freedom, 1e-6)
+            excess = counts @ (means @ residual) ** 2 / noise - len(counts)
+            ratio = excess / len(rows) if excess > CLEAR * np.sqrt(2 * len(counts)) else 0.0
+        return cls(model, regress(ratio), ratio)
+
+    def __call__(self, rows: Rows) -> Floats | float:
+        """The best linear unbiased prediction of bᵢ at each row: Σₜ(U - Φᵀβ) / (nᵢ + 1/ratio)."""
+        if not self.ratio:
+            return 0.0
+        residual = rows.utility - self.model.basis(rows.state) @ self.coefficients
+        shrinkage = self.ratio / (1 + self.ratio * np.bincount(rows.patient))
+        return np.asarray((shrinkage * rows.by_patient(residual))[rows.patient])
