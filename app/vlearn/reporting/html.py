@@ -15,6 +15,7 @@ def environment(*folders: Path) -> Environment:
     templates = Environment(
         loader=FileSystemLoader([*folders, Path(__file__).with_name("templates"), ASSETS]),
         autoescape=True,
+        extensions=["jinja2.ext.do"],
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -25,7 +26,13 @@ def environment(*folders: Path) -> Environment:
         function.__name__: function
         for function in (
             words.count,
+            words.day,
+            words.duration,
             words.estimate,
+            words.exact,
+            words.exact_percent,
+            words.listed,
+            words.quoted,
             words.label,
             words.moment,
             words.number,

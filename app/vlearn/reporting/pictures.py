@@ -1,9 +1,8 @@
 """The charts of a study and of a fit, which the pages and the report share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from datetime import UTC
 from typing import Protocol
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +22,7 @@ from vlearn.reporting.charts import (
 )
 from vlearn.reporting.trends import Trend
 from vlearn.study import Study
-from vlearn.study.rules import DAY
+from vlearn.study.zones import DAY, to_zone
 
 MOST_LINES, MOST_AREAS = 4, 8  # of actions in one chart; more could not be told apart
 
@@ -60,10 +59,10 @@ def chance_axis(study: Study, shown: Sequence[tuple[int, str]], noun: str = "Pro
     return Axis(noun + some * (len(shown) < len(study.actions)), "percent", include=[0])
 
 
-def time_axis(study: Study, indexed: bool) -> Axis:
-    if indexed:
-        return Axis("Decision number", "whole")
-    return Axis(f"Time ({study.timezone})", "time", zone=ZoneInfo(study.timezone))
+def time_axis(zone: str, by: str = "date") -> Axis:
+    if by == "date":
+        return Axis(f"Time ({zone})", "time", zone=to_zone(zone) or UTC)
+    return Axis("Day in study" if by == "day" else "Decision number", "whole")
 
 
 def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int]] = ()) -> Chart:
@@ -71,10 +70,13 @@ def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int]] = 
     marks = [
         Mark(at, f"v{version}" if version else "start")
         for at, version in switches
-        if not trend.indexed and at >= first
+        if trend.by == "date" and at >= first
     ]
-    line = Series("", trend.time, trend.utility, trend.low, trend.high, joined=trend.joined)
-    across, up = time_axis(study, trend.indexed), Axis("Mean utility (higher is better)")
+    notes = [words.count(one, "patient") for one in trend.patients.tolist()]
+    line = Series(
+        "", trend.time, trend.utility, trend.low, trend.high, joined=trend.joined, notes=notes
+    )
+    across, up = time_axis(study.timezone, trend.by), Axis("Mean utility (higher is better)")
     return line_chart("Mean utility over time", [line], across, up, marks=marks, height=200)
 
 
@@ -89,40 +91,42 @@ def action_rates(study: Study, trend: Trend) -> Chart:
         else:
             series.append(Series(action, trend.time, high, low, high, "area", pen, trend.joined))
         low = high
-    across, up = time_axis(study, trend.indexed), chance_axis(study, shown, "Share")
+    across, up = time_axis(study.timezone, trend.by), chance_axis(study, shown, "Share")
     return line_chart("Actions over time", series, across, up)
 
 
 def enrolment(study: Study, joined: Floats, until: float) -> Chart:
     """`joined` is in order."""
-    times = np.linspace(min(joined[0], until - DAY), max(until, joined[-1]), 120)
+    times = np.linspace(min(joined[0], until - DAY), max(until, joined[-1]), 60)
     counts = np.searchsorted(joined, times, side="right")
-    steps = Series("", np.repeat(times, 2), np.append(0, np.repeat(counts, 2)[:-1]))
+    steps = Series("", times, counts)
     up = Axis("Patients enrolled", "whole", include=[0])
-    return line_chart("Enrolment over time", [steps], time_axis(study, False), up)
+    return line_chart("Enrolment over time", [steps], time_axis(study.timezone), up)
 
 
 def intervals(
-    title: str, rows: Sequence[tuple[str, words.Interval | None]], label: str, *, gains: bool
+    rows: Sequence[tuple[str, words.Interval | None]], scale: float, *, gains: bool
 ) -> Chart:
-    """Gains stand against 0. Other values stand against the first, and the rest are grey."""
-    estimates = [
-        Estimate(name, one.estimate, one.low, one.high, words.estimate(one, signed=gains))
-        if one
-        else Estimate(name, None, note="too little data")
-        for name, one in rows
-    ]
+    """Policies' values or gains, times `scale`. The first row is the one that matters."""
+    estimates = []
+    for name, one in rows:
+        if one is None:
+            estimates.append(Estimate(name, None, note="too little data"))
+            continue
+        figures = words.Figures(*(scale * getattr(one, key) for key in words.Figures._fields))
+        note, pen = words.estimate(figures, signed=gains), GREY if estimates else None
+        estimates.append(Estimate(name, figures.estimate, figures.low, figures.high, note, pen))
     if gains:
-        return interval_chart(title, estimates, Axis(label), reference=0)
-    first, *others = estimates
-    estimates = [first, *(replace(one, colour=GREY) for one in others)]
-    return interval_chart(title, estimates, Axis(label), reference=first.value)
+        axis = Axis("Gain in utility, a decision")
+        return interval_chart("The gain over each other policy", estimates, axis, reference=0)
+    axis = Axis("Utility a decision (higher is better)")
+    return interval_chart("The value of each policy", estimates, axis, reference=estimates[0].value)
 
 
 def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
     """One variable under one policy, or under two by their names; the second is dashed."""
     first = next(iter(curves.values()))
-    levels = study.variables[first.variable].levels or ()
+    levels = [one for one in first.values if isinstance(one, str)]
     shown = shown_actions(study, np.transpose(list(first.probabilities.values())))
     lines = [
         Series(

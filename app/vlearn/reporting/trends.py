@@ -1,6 +1,7 @@
 """Utility and action rates, period by period."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import stdtrit
@@ -8,9 +9,12 @@ from scipy.special import stdtrit
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.reporting.charts import unbroken
 from vlearn.study.chain import Chain
-from vlearn.study.rules import DAY, local_time
+from vlearn.study.zones import DAY, local_time
 
-PERIODS = 40
+By = Literal["day", "date"]
+
+PERIODS = 45
+FEWEST_DAYS = 4  # for day in study to be the default
 FEWEST_PATIENTS = 5  # in a period, for its mean to get an interval
 # Parts or multiples of a day, so that the time of day does not pass for a trend.
 CLOCK_WIDTHS = (1, 10, 60, 600, 3600, 7200, 10800, 21600, 43200, DAY, 2 * DAY, 7 * DAY, 14 * DAY)
@@ -20,9 +24,10 @@ CLOCK_WIDTHS = (1, 10, 60, 600, 3600, 7200, 10800, 21600, 43200, DAY, 2 * DAY, 7
 class Trend:
     """One entry for each period that has a decision. NaN is unknown."""
 
-    indexed: bool  # `time` is a decision index
+    by: By | Literal["decision"]  # `time` is a day in study, epoch seconds, or a file's index
     time: Floats  # the mean in the period
     joined: Bools  # no gap in the data lies between this period and the one before
+    patients: Ints  # who have a decision in the period
     utility: Floats
     low: Floats  # of a 95% interval, clustered by patient
     high: Floats
@@ -37,16 +42,29 @@ class Trend:
         return bool(np.isfinite(self.low).any())
 
 
-def trends(chain: Chain, timezone: str) -> list[Trend]:
-    """One for the rows with a time and one for those with an index, where there are any."""
-    kinds = (~chain.log.indexed, chain.log.indexed)
-    return [_trend(chain, rows, timezone) for rows in kinds if rows.any()]
+def trends(chain: Chain, timezone: str, by: By | None = None) -> list[Trend]:
+    """One for the rows that have a day or a date, and one for those with only an index.
+
+    Left to itself it goes by day in study, unless the study is too young. Pilots are left out.
+    """
+    log, day = chain.log, chain.inputs["clock.day"]
+    by = by or ("day" if (day[~log.pilot] >= FEWEST_DAYS - 1).any() else "date")
+    timed = np.isfinite(day) if by == "day" else ~log.indexed
+    found = []
+    if (rows := timed & ~log.pilot).any():
+        time = (day if by == "day" else log.time)[rows]
+        clock = time if by == "day" else local_time(time, timezone)
+        found.append(_trend(chain, rows, by, time, clock // _width(np.ptp(time), by == "day")))
+    if (rows := ~timed & ~log.pilot).any():
+        time = log.time[rows]
+        found.append(_trend(chain, rows, "decision", time, time // _width(np.ptp(time), True)))
+    return found
 
 
-def _trend(chain: Chain, rows: Bools, timezone: str) -> Trend:
+def _trend(
+    chain: Chain, rows: Bools, by: By | Literal["decision"], time: Floats, slots: Floats
+) -> Trend:
     log = chain.log
-    time, indexed = log.time[rows], bool(log.indexed[rows][0])
-    slots = (time if indexed else local_time(time, timezone)) // _width(np.ptp(time), indexed)
     held, period, counts = np.unique(slots, return_inverse=True, return_counts=True)
     taken = np.zeros((len(counts), chain.offered.shape[1]))
     np.add.at(taken, (period, log.action[rows]), chain.offered[rows].sum(axis=1) > 1)
@@ -56,14 +74,16 @@ def _trend(chain: Chain, rows: Bools, timezone: str) -> Trend:
         mean, margin = _mean_and_margin(utility, period, log.patient[rows])
         rates = taken / taken.sum(axis=1, keepdims=True)
         middle = np.bincount(period, time) / counts
-        return Trend(
-            indexed, middle, unbroken(held, 1.5), mean, mean - margin, mean + margin, rates
-        )
+    pairs = np.unique(np.column_stack([period, log.patient[rows]]) @ [len(log.patients), 1])
+    patients = np.bincount(pairs // len(log.patients))
+    return Trend(
+        by, middle, unbroken(held, 1.5), patients, mean, mean - margin, mean + margin, rates
+    )
 
 
-def _width(span: float, indexed: bool) -> float:
+def _width(span: float, counted: bool) -> float:
     least = span / PERIODS
-    if indexed:
+    if counted:
         return max(1.0, float(np.ceil(least)))
     weeks = 7 * DAY * float(np.ceil(least / (7 * DAY)))
     return next((width for width in CLOCK_WIDTHS if width >= least), weeks)

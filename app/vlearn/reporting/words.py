@@ -1,12 +1,22 @@
 """Numbers, times and findings as a clinician would say them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal, Protocol
-from zoneinfo import ZoneInfo
+from typing import Literal, NamedTuple, Protocol
 
 from vlearn.study import Study
+from vlearn.study.memory.recent import recent
+from vlearn.study.zones import to_zone
+
+CLOCK = {
+    "clock.hour": "hour of the day",
+    "clock.weekday": "weekday (Monday is 0)",
+    "clock.day": "day in study",
+    "clock.decision": "decisions so far",
+    "clock.elapsed": "days since the first decision",
+}
 
 
 class Interval(Protocol):
@@ -20,6 +30,13 @@ class Interval(Protocol):
     def high(self) -> float: ...
     @property
     def standard_error(self) -> float: ...
+
+
+class Figures(NamedTuple):
+    estimate: float
+    low: float
+    high: float
+    standard_error: float
 
 
 @dataclass(frozen=True)
@@ -46,6 +63,30 @@ def percent(share: float | None) -> str:
     return "<1%" if 0 < share <= 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
+def exact(value: float | str) -> str:
+    """A setting, with all the digits that it was given."""
+    return value if isinstance(value, str) else f"{value:,.10g}".replace("-", "−")
+
+
+def exact_percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def duration(written: str) -> str:
+    """ "6h" is "6 hours"."""
+    amount, unit = float(written[:-1]), {"s": "second", "m": "minute", "h": "hour", "d": "day"}
+    return f"{exact(amount)} {unit[written[-1]]}{'s' * (amount != 1)}"
+
+
+def listed(items: Iterable[str], conjunction: str = "and") -> str:
+    *first, last = [*items] or [""]
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
+def quoted(names: Iterable[str]) -> list[str]:
+    return [f"“{name}”" for name in names]
+
+
 def count(how_many: int, noun: str) -> str:
     return f"{how_many:,} {noun}{'s' * (how_many != 1)}"
 
@@ -54,21 +95,35 @@ def sentence(message: str) -> str:
     return message[:1].upper() + message[1:] + "." * (not message.endswith("."))
 
 
-def moment(at: datetime | None, study: Study) -> str:
+def moment(at: datetime | None, zone: str) -> str:
     if at is None:
         return "–"
-    local = at.astimezone(ZoneInfo(study.timezone))
+    local = at.astimezone(to_zone(zone))
     return f"{local.day} {local:%b %Y, %H:%M}".replace(" ", "\N{NO-BREAK SPACE}", 2)
+
+
+def day(at: datetime | None, zone: str) -> str:
+    return moment(at, zone).partition(",")[0]
 
 
 def label(name: str, study: Study, unit: bool = False) -> str:
     """glucose_lag2 is "glucose, 2 decisions ago"."""
     words = name.replace("_", " ")
-    if name not in study.state and name not in study.outcome:
+    if "." in name:
+        return _tracked(name, study)
+    if not any(name in table for table in (study.reported, study.derived, study.outcome)):
         base, _, lag = words.rpartition(" lag")
         words = f"{base}, {count(int(lag), 'decision')} ago"
     variable = study.variables.get(name) or study.outcome[name]
     return f"{words} ({variable.unit})" if unit and variable.unit else words
+
+
+def _tracked(name: str, study: Study) -> str:
+    if series := recent(study).get(name):
+        given = [action for action, flag in zip(study.actions, series.actions, strict=True) if flag]
+        what = f"“{given[0]}”" if len(given) == 1 else "treatment"
+        return f"rate of {what}, last ~{round(1 / (1 - series.decay))} decisions"
+    return CLOCK.get(name) or f"pace of the budget for “{name.partition('.')[2]}”"
 
 
 def version_name(version: int | None) -> str:

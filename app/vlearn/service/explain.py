@@ -1,46 +1,25 @@
-"""Why a state gets the probabilities that it does, and how two policy versions differ."""
+"""Why a state gets the probabilities that it does."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
-from sqlalchemy import Connection
 
-from vlearn.analysis.dependence import describe
 from vlearn.analysis.serving import Served, serve
-from vlearn.analysis.summary import Dependence
 from vlearn.arrays import Bools, Floats
 from vlearn.messages import Offer
-from vlearn.service import versions
 from vlearn.service.context import Service, Trial
 from vlearn.service.moments import Situation
 from vlearn.service.offers import suppose, to_offer
-from vlearn.storage import patients, progress
-from vlearn.study import Inputs, Variable, encode
-from vlearn.study.chain import unroll
+from vlearn.service.seen import Seen
+from vlearn.study import Inputs, Study, Variable, tracked
+from vlearn.study.constraints import warming_up
+from vlearn.study.expressions import Expression
 from vlearn.study.rules import allowed_by, condition_bars
 from vlearn.study.variables import Value
 
-SEEN_ROWS = 3000
-STEPS, BINS = 61, 15
-FEWEST_ROWS, LEAST_SHARE = 10, 0.005  # a bin or a level with less has little data
-
-
-@dataclass(frozen=True)
-class Seen:
-    """Logged states of the study, and the actions that the rules allow in each."""
-
-    inputs: Inputs
-    allowed: Bools
-
-    def typical(self, name: str, variable: Variable) -> float:
-        """The median or the commonest level; NaN with no data."""
-        column = self.inputs[name]
-        if not len(column):
-            return np.nan
-        if variable.levels:
-            return float(np.bincount(column.astype(int)).argmax())
-        return float(np.quantile(column, 0.5, method="lower"))
+NEAR = 0.005  # a probability this close to a limit reads as being at it
 
 
 @dataclass(frozen=True)
@@ -51,13 +30,18 @@ class Curve:
     value: float  # in the state that was asked about; a level is its position
     values: Floats
     served: Served
+    allowed: Bools  # [values, actions]
+    unbarred: Served  # with no rule, warm-up or arm in the way, and budgets at their usual pace
     thin: list[tuple[float, float]]  # the stretches with little data
     typical: Value | None
-    push: Floats  # [actions]: the probabilities, less those at the typical value
+    push: Floats  # [actions]: the unbarred probabilities, less those at the typical value
 
     @property
-    def swing(self) -> float:
-        return float(np.ptp(self.served.probabilities, axis=0).max())
+    def swings(self) -> tuple[float, float]:
+        """How far the policy moves any probability, and then how far the rules do too."""
+        moved = (np.ptp(one.probabilities, axis=0).max() for one in (self.unbarred, self.served))
+        by_policy, in_all = (round(float(one), 2) for one in moved)
+        return by_policy, in_all
 
     @property
     def unfamiliar(self) -> bool:
@@ -65,112 +49,133 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Explanation:
-    offer: Offer
-    curves: list[Curve]  # the largest swing first
+class Cause:
+    """A part of the protocol, other than a rule's bar, that shapes the offer."""
+
+    kind: Literal["arm", "warm-up", "dose limit", "budget", "least", "most"]
+    subject: str = ""  # an arm, a rule or an action
+    figure: float = 0.0  # a budget's pace, or a bound
 
 
 @dataclass(frozen=True)
-class Contrast:
-    """A version beside what serves, both in the same logged states that offered a choice."""
-
-    candidate: Floats  # [actions]: mean probabilities
-    serving: Floats
-    disagreement: float  # the share of states in which their likeliest actions differ
-    candidate_curves: tuple[Dependence, ...]
-    serving_curves: tuple[Dependence, ...]  # empty for the starting probabilities
+class Explanation:
+    offer: Offer
+    state: dict[str, Value]  # of the `levers`, and of what is derived from them
+    causes: list[Cause]
+    curves: list[Curve]  # the largest swing first
 
 
-def seen(service: Service, study: str) -> Seen:
-    with service.reading(study) as (connection, trial):
-        return _seen(connection, trial)
+def levers(trial: Trial) -> dict[str, Variable]:
+    """The inputs that the policy or a rule uses. A formula follows from those that it is of."""
+    study = trial.study
+    used = set(trial.policy.history if trial.policy else ())
+    used.update(*(one.names for one in (*study.conditions.values(), *_formulas(study).values())))
+    own = {name: one for name, one in study.variables.items() if name not in _formulas(study)}
+    return own | {name: one for name, one in tracked(study).items() if name in used}
 
 
 def explain(
     service: Service, study: str, patient: str | None, state: Mapping[str, object], data: Seen
 ) -> Explanation:
-    """`offers.offer`, with a curve for each variable."""
-    with service.reading(study) as (connection, trial):
-        situation = suppose(connection, trial, patient, state)
-    curves = [_curve(trial, situation, data, name) for name in trial.study.variables]
-    return Explanation(to_offer(trial, situation), sorted(curves, key=lambda one: -one.swing))
+    """`offers.offer`, with its causes and a curve for each lever.
 
-
-def contrast(service: Service, study: str, version: int) -> Contrast | None:
-    """Of the universal policies. None if no logged state offered a choice."""
-    candidate = versions.universal(service, study, version)
+    With no patient, the history that `state` leaves out is typical, and not that of a first day.
+    """
     with service.reading(study) as (connection, trial):
-        data = _seen(connection, trial)
-    choices = data.allowed.sum(axis=1) > 1
-    if not choices.any():
-        return None
-    inputs = {name: column[choices] for name, column in data.inputs.items()}
-    ours, theirs = (
-        serve(trial.study, policy, inputs, data.allowed[choices]).universal
-        for policy in (candidate, trial.policy)
-    )
-    features = encode(trial.study.variables, inputs)
-    return Contrast(
-        candidate=ours.mean(axis=0),
-        serving=theirs.mean(axis=0),
-        disagreement=float(np.mean(ours.argmax(axis=1) != theirs.argmax(axis=1))),
-        candidate_curves=describe(candidate, features),
-        serving_curves=describe(trial.policy, features) if trial.policy else (),
+        usual = {} if patient else data.typical_state(tracked(trial.study))
+        situation = suppose(connection, trial, patient, {**usual, **state})
+    variables = levers(trial)
+    shown = trial.study.variables | variables
+    values = {name: one.to_value(situation.inputs[name][0]) for name, one in shown.items()}
+    curves = [_curve(trial, situation, data, name, one) for name, one in variables.items()]
+    return Explanation(
+        offer=to_offer(trial, situation),
+        state={name: value for name, value in values.items() if value is not None},
+        causes=list(_causes(trial, situation)),
+        curves=sorted(curves, key=lambda one: one.swings, reverse=True),
     )
 
 
-def _seen(connection: Connection, trial: Trial) -> Seen:
-    excerpt = progress.excerpt(connection, patients.everyone(connection, trial.id), SEEN_ROWS)
-    chain = unroll(trial.study, excerpt.log(connection, trial.study))
-    inputs = {name: column[chain.complete] for name, column in chain.inputs.items()}
-    return Seen(inputs, chain.allowed[chain.complete])
+def _causes(trial: Trial, situation: Situation) -> Iterator[Cause]:
+    study, inputs, [allowed] = trial.study, situation.inputs, situation.allowed
+    if allowed.sum() == 1:
+        return
+    if situation.arm[0] >= 0:
+        name, arm = list(study.arms.items())[situation.arm[0]]
+        if arm.policy != "learned":
+            yield Cause("arm", name)
+        if arm.is_fixed:
+            return
+    if study.randomization.warm_up and warming_up(study, inputs)[0]:
+        yield Cause("warm-up")
+    withheld = np.zeros_like(allowed)
+    if trial.policy and situation.served.learned[0] and study.randomization.dose_limit == "logged":
+        withheld = trial.policy.withheld(inputs)[0] & allowed
+    yield from (Cause("dose limit", study.actions[one]) for one in np.flatnonzero(withheld))
+    for rule in study.budgets:
+        if (allowed & study.covered_by(rule)).any():
+            yield Cause("budget", rule, float(inputs[f"budget.{rule}"][0]))
+    chances, (low, high) = situation.served.probabilities[0], study.bounds
+    for position in np.flatnonzero(allowed & ~withheld):
+        if chances[position] < low[position] + NEAR:
+            yield Cause("least", study.actions[position], low[position])
+        elif high[position] < 1 and chances[position] > high[position] - NEAR:
+            yield Cause("most", study.actions[position], high[position])
 
 
-def _curve(trial: Trial, situation: Situation, data: Seen, name: str) -> Curve:
-    study, variable = trial.study, trial.study.variables[name]
+def _curve(trial: Trial, situation: Situation, data: Seen, name: str, variable: Variable) -> Curve:
+    study = trial.study
     value, typical = float(situation.inputs[name][0]), data.typical(name, variable)
-    values, thin = _sweep(variable, data.inputs[name], value)
-
-    def vary(values: Floats) -> Inputs:
-        same = {key: np.repeat(one, len(values)) for key, one in situation.inputs.items()}
-        return same | {name: values}
+    values, thin = data.sweep(name, variable, value)
+    inputs = _varied(study, situation.inputs, name, values)
 
     # Only `when` clauses follow the state; caps, gaps and pauses stay as they are.
     conditions = {bar.reason for bar in condition_bars(study, situation.inputs)}
     fixed = [bar for bar in situation.bars if bar.reason not in conditions]
     bars = [replace(bar, rows=np.repeat(bar.rows, len(values))) for bar in fixed]
-    inputs = vary(values)
     allowed = allowed_by(bars + condition_bars(study, inputs), len(values), len(study.actions))
-    served = serve(study, trial.policy, inputs, allowed, situation.personal * len(values))
+    personal, arm = situation.personal * len(values), np.repeat(situation.arm, len(values))
+    served = serve(study, trial.policy, inputs, allowed, personal, arm)
 
-    usual = vary(np.array([value if np.isnan(typical) else typical]))
-    otherwise = serve(study, trial.policy, usual, situation.allowed, situation.personal)
-    push = (situation.served.probabilities - otherwise.probabilities)[0]
-    return Curve(name, value, values, served, thin, variable.to_value(typical), push)
-
-
-def _sweep(
-    variable: Variable, column: Floats, value: float
-) -> tuple[Floats, list[tuple[float, float]]]:
-    """The values to try, which reach `value`, and the stretches of them with little data."""
-    if variable.levels:
-        values = np.arange(float(len(variable.levels)))
-        edges = np.append(values, len(values)) - 0.5
-    else:
-        bulk = np.quantile(column, [0.002, 0.998], method="nearest").tolist() if len(column) else []
-        stated = [end for end in (variable.min, variable.max) if end is not None]
-        ends = [*(bulk or stated), value]
-        edges = _steps(min(ends), max(ends), BINS + 1)
-        values = np.unique([*_steps(min(ends), max(ends), STEPS), value])
-    counts = np.histogram(column, edges)[0]
-    if edges[0] == edges[-1]:
-        counts[:] = counts.sum()
-    thin = counts < max(FEWEST_ROWS, LEAST_SHARE * len(column))
-    turns = edges[np.flatnonzero(np.diff([False, *thin, False]))].tolist()
-    return values, list(zip(turns[::2], turns[1::2], strict=True))
+    pair = _varied(study, situation.inputs, name, np.nan_to_num([value, typical], nan=value))
+    here, usual = _unbarred(trial, situation, data, pair).probabilities
+    unbarred = _unbarred(trial, situation, data, inputs)
+    return Curve(
+        name,
+        value,
+        values,
+        served,
+        allowed,
+        unbarred,
+        thin,
+        variable.to_value(typical),
+        here - usual,
+    )
 
 
-def _steps(low: float, high: float, count: int) -> Floats:
-    """As linspace, but it cannot overflow."""
-    shares = np.linspace(0, 1, count)
-    return np.sort(np.clip(low * (1 - shares) + high * shares, low, high))
+def _varied(study: Study, inputs: Inputs, name: str, values: Floats) -> Inputs:
+    """A row for each of a variable's values, with the formulas that use it worked out anew."""
+    varied = {key: np.repeat(one, len(values)) for key, one in inputs.items()} | {name: values}
+    for key, formula in _formulas(study).items():
+        anew = np.broadcast_to(formula(varied), values.shape)
+        varied[key] = np.where(np.isnan(anew), varied[key], anew)
+    return varied
+
+
+def _unbarred(trial: Trial, situation: Situation, data: Seen, inputs: Inputs) -> Served:
+    study, rows = trial.study, len(inputs["clock.decision"])
+    at_once = study.randomization.model_copy(update={"warm_up": None})
+    paces = data.typical_state({f"budget.{rule}": Variable() for rule in study.budgets})
+    return serve(
+        study.model_copy(update={"randomization": at_once}),
+        trial.policy,
+        {**inputs, **{name: np.full(rows, pace) for name, pace in paces.items()}},
+        np.ones((rows, len(study.actions)), dtype=bool),
+        situation.personal * rows,
+    )
+
+
+def _formulas(study: Study) -> dict[str, Expression]:
+    return {
+        name: one for name, one in study.derivations.items() if isinstance(study.derived[name], str)
+    }

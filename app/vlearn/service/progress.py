@@ -4,14 +4,14 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
 
 from vlearn.arrays import Floats
-from vlearn.reporting.trends import Trend, trends
+from vlearn.reporting.trends import By, Trend, trends
 from vlearn.service.context import Service, Trial
-from vlearn.service.moments import YEAR_2000
 from vlearn.storage import fits, patients, policies, progress, studies
 from vlearn.storage.values import SECOND, to_datetime
 from vlearn.study.chain import unroll
@@ -25,13 +25,17 @@ class NextFit:
 
     under_way: bool = False
     at: datetime | None = None
+    patients: int | None = None  # how many more have yet to begin
     decisions_each: int | None = None  # how many more each patient has yet to make
 
 
 @dataclass(frozen=True)
 class Progress:
+    """Of the trial itself: a pilot is only counted."""
+
     patients: Counter[str]  # by status
     decisions: int
+    pilots: int
     joined: Floats  # when each patient enrolled or first had a decision, in order
     next_fit: NextFit
     excerpt: progress.Excerpt  # what the two fields below rest on
@@ -39,43 +43,54 @@ class Progress:
     switches: list[tuple[float, int]]  # when a policy version began to serve; 0 is `start`
 
 
-def of_study(service: Service, study: str) -> Progress:
+class Fared(NamedTuple):
+    day: float  # in study, with the time of day as its fraction
+    utility: float | None
+
+
+def of_study(service: Service, study: str, by: By | None = None) -> Progress:
     with service.reading(study) as (connection, trial):
-        everyone = progress.with_first_decision(connection, trial.id)
-        excerpt = progress.excerpt(connection, everyone, CHARTED_ROWS)
+        everyone = progress.enrolled(connection, trial.id, trial.study)
+        excerpt = progress.excerpt(
+            connection, trial.id, CHARTED_ROWS, pilots=False, earliest=by != "date"
+        )
         log = excerpt.log(connection, trial.study)
-        switches = [(row.at / SECOND, row.version) for row in excerpt.switches(connection)]
-        next_fit = _next_fit(connection, trial)
-    joined = [
-        first if first is not None and YEAR_2000 <= first < enrolled else enrolled
-        for first, enrolled in ((one.first_at, one.enrolled_at) for one in everyone)
-    ]
+        found = trends(unroll(trial.study, log), trial.study.timezone, by)
+        dated = any(one.by == "date" for one in found)
+        switches = excerpt.switches(connection, trial.study) if dated else ()
+        next_fit = _next_fit(connection, trial, sum(one.decisions > 0 for one in everyone))
+    own = [one for one in everyone if not one.pilot]
     return Progress(
-        patients=Counter(one.status for one in everyone),
-        decisions=sum(one.decisions for one in everyone),
-        joined=np.sort(joined) / SECOND,
+        patients=Counter(one.standing for one in own),
+        decisions=sum(one.decisions for one in own),
+        pilots=len(everyone) - len(own),
+        joined=np.sort([one.joined for one in own]) / SECOND,
         next_fit=next_fit,
         excerpt=excerpt,
-        trends=trends(unroll(trial.study, log), trial.study.timezone),
-        switches=switches,
+        trends=found,
+        switches=[(row.at / SECOND, row.version) for row in switches],
     )
 
 
-def utilities(service: Service, study: str, patient: str) -> dict[float, float]:
-    """The utility of each of a patient's decisions that has one, by its time or index."""
+def of_patient(service: Service, study: str, patient: str) -> dict[float, Fared]:
+    """For each of a patient's decisions, by its time or index."""
     with service.reading(study) as (connection, trial):
         log = progress.patient_log(connection, trial.study, trial.patient(connection, patient))
     chain = unroll(trial.study, log)
     known = np.isfinite(chain.utility) & ~chain.terminal
-    return dict(zip(log.time[known].tolist(), chain.utility[known].tolist(), strict=True))
+    utilities = np.where(known, chain.utility, None).tolist()
+    days = chain.inputs["clock.day"] + chain.inputs["clock.hour"] / 24
+    return dict(zip(log.time.tolist(), map(Fared, days.tolist(), utilities), strict=True))
 
 
-def _next_fit(connection: Connection, trial: Trial) -> NextFit:
+def _next_fit(connection: Connection, trial: Trial, begun: int) -> NextFit:
     learning = trial.study.learning
     if fits.unfinished(connection, trial.id):
         return NextFit(under_way=True)
-    if not learning.automatic:
+    if not learning.automatic or trial.complete:
         return NextFit()
+    if (lacking := learning.min_patients - begun) > 0 and learning.min_patients > 1:
+        return NextFit(patients=lacking)
     if learning.schedule:
         row = studies.find(connection, trial.study.name)
         return NextFit(at=to_datetime(row.next_due) if row and row.next_due else None)

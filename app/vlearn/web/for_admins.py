@@ -1,25 +1,28 @@
 """The page and the forms that run a study. Each change goes into its audit trail."""
 
 import shutil
+from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Literal
 
 from fastapi import Form, Request, Response, UploadFile
+from fastapi.responses import HTMLResponse
 
 from vlearn.api import transfer as downloads
-from vlearn.api.parameters import PATIENT, STUDY, Name, Number, TheCaller, TheService
+from vlearn.api.parameters import PATIENT, STUDY, Name, Number, TheService
 from vlearn.errors import Conflict, InvalidInput
-from vlearn.service import fits, patients, studies, transfer, versions
+from vlearn.service import fits, oversight, patients, studies, transfer, versions
 from vlearn.service.access import Access
 from vlearn.service.context import Service
 from vlearn.storage.paging import Window
-from vlearn.web.guard import PatientName, TheTrial, go_to, pages, show
+from vlearn.web import forms
+from vlearn.web.guard import Flag, PatientName, TheAuthor, TheTrial, go_to, pages, show
 from vlearn.web.templating import patient_path
 
 router = pages(Access.ADMIN)
 uploads = pages(Access.ADMIN, takes_file=True)
-Flag = Annotated[bool, Form()]
+Text = Annotated[str, Form()]
 
 
 @router.get(STUDY + "/admin")
@@ -30,6 +33,7 @@ def admin_page(request: Request, service: TheService, trial: TheTrial) -> Respon
     return show(
         request,
         "admin.html",
+        status=studies.status(service, trial.study.name),
         fits=fits.listing(*latest(3)).items,
         policies=versions.listing(*latest(5)).items,
         events=studies.events(*latest(10)).items,
@@ -37,47 +41,66 @@ def admin_page(request: Request, service: TheService, trial: TheTrial) -> Respon
 
 
 @router.post(STUDY + "/fits")
-def refit(service: TheService, caller: TheCaller, study: Name) -> Response:
+def refit(service: TheService, caller: TheAuthor, study: Name) -> Response:
     fits.request(service, caller, study)
     return go_to(f"/studies/{study}/admin")
 
 
 @router.post(STUDY + "/policies/{version}/activate")
-def activate(service: TheService, caller: TheCaller, study: Name, version: Number) -> Response:
+def activate(service: TheService, caller: TheAuthor, study: Name, version: Number) -> Response:
     versions.activate(service, caller, study, version)
     return go_to(f"/studies/{study}/admin")
 
 
 @router.post(STUDY + "/pause")
-def set_paused(service: TheService, caller: TheCaller, study: Name, paused: Flag) -> Response:
+def set_paused(service: TheService, caller: TheAuthor, study: Name, paused: Flag) -> Response:
     studies.set_paused(service, caller, study, paused)
     return go_to(f"/studies/{study}/admin")
 
 
-@router.post(PATIENT + "/status")
-def set_status(
-    service: TheService,
-    caller: TheCaller,
-    study: Name,
-    patient: PatientName,
-    status: Annotated[patients.Status, Form()],
+@router.post(STUDY + "/complete")
+def complete(service: TheService, caller: TheAuthor, study: Name, confirm: Text = "") -> Response:
+    forms.require_confirmation(confirm, study)
+    studies.complete(service, caller, study)
+    return go_to(f"/studies/{study}/admin")
+
+
+@router.post(PATIENT + "/erase")
+def erase(
+    service: TheService, caller: TheAuthor, study: Name, patient: PatientName, confirm: Text = ""
 ) -> Response:
-    patients.set_status(service, caller, study, patient, status)
-    return go_to(patient_path(patient, study))
+    forms.require_confirmation(confirm, patient)
+    patients.erase(service, caller, study, patient)
+    return go_to(f"/studies/{study}/patients")
+
+
+@router.post(STUDY + "/report")
+def board_report(
+    service: TheService,
+    caller: TheAuthor,
+    study: Name,
+    cutoff: Annotated[date | None, Form()] = None,
+    closed: Flag = False,
+) -> Response:
+    board = oversight.report(service, caller, study, cutoff, closed)
+    name = f"{study}-{'closed' if closed else 'open'}-report.html"
+    return HTMLResponse(
+        board.html(), headers={"Content-Disposition": f'attachment; filename="{name}"'}
+    )
 
 
 @router.post(PATIENT + "/exclude")
 def set_excluded(
-    service: TheService, caller: TheCaller, study: Name, patient: PatientName, excluded: Flag
+    service: TheService, caller: TheAuthor, study: Name, patient: PatientName, excluded: Flag
 ) -> Response:
     patients.set_excluded(service, caller, study, patient, excluded)
-    return go_to(patient_path(patient, study))
+    return go_to(f"{patient_path(patient, study)}/enrolment")
 
 
 @router.post(STUDY + "/export")
 def export(
     service: TheService,
-    caller: TheCaller,
+    caller: TheAuthor,
     study: Name,
     form: Annotated[Literal["full", "mrt"], Form()],
     dictionary: Flag = False,
@@ -91,17 +114,27 @@ def export(
 def import_file(
     request: Request,
     service: TheService,
-    caller: TheCaller,
+    caller: TheAuthor,
     trial: TheTrial,
     file: UploadFile,
     dry_run: Flag,
+    pilot: Flag = False,
 ) -> Response:
     with TemporaryDirectory() as folder:
         path = Path(folder) / "upload"
         with path.open("wb") as copy:
             shutil.copyfileobj(file.file, copy)
         try:
-            done = transfer.import_file(service, caller, trial.study.name, path, dry_run=dry_run)
+            done = transfer.import_file(
+                service, caller, trial.study.name, path, dry_run=dry_run, pilot=pilot
+            )
         except (InvalidInput, Conflict) as error:
-            return show(request, "import.html", error.status, name=file.filename, fault=str(error))
-    return show(request, "import.html", name=file.filename, fault=None, done=done)
+            return show(
+                request,
+                "import.html",
+                error.status,
+                name=file.filename,
+                pilot=pilot,
+                fault=str(error),
+            )
+    return show(request, "import.html", name=file.filename, pilot=pilot, fault=None, done=done)

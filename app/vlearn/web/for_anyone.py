@@ -24,7 +24,7 @@ def sign_in_page(request: Request, next: str = "") -> Response:
 def sign_in(request: Request, service: TheService, token: Field = "", next: Field = "") -> Response:
     try:
         caller = authenticate(service, token.strip())
-        caller.require(Access.CLINICIAN, caller.study)
+        caller.require(Access.STAFF, caller.study)
     except (Unauthenticated, Forbidden) as error:
         return show(request, "sign_in.html", 403, next=next, refusal=str(error))
     response = go_to(next if re.fullmatch(r"/studies/[!-~]+", next) else "/")

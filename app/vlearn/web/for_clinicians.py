@@ -1,55 +1,40 @@
-"""The pages that read: a study, its patients and its policies."""
+"""The pages with results: a study, its effects, its patients and its policies."""
 
-import time
-from typing import Annotated
+from fastapi import Request, Response
 
-from fastapi import Query, Request, Response
-
-from vlearn import limits
 from vlearn.api.parameters import PATIENT, STUDY, Number, TheCaller, TheService
-from vlearn.errors import InvalidInput
-from vlearn.service import explain, health, patients, progress, studies, versions
+from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.reporting.trends import By
+from vlearn.service import explain, health, oversight, patients, progress, seen, versions
 from vlearn.service.access import Access
 from vlearn.storage.paging import Window
-from vlearn.web import patient_pictures
-from vlearn.web.guard import PatientName, TheTrial, go_to, pages, show
+from vlearn.web.guard import ROWS, Cursor, PatientName, TheTrial, pages, show
 
 router = pages(Access.CLINICIAN)
-Cursor = Annotated[int | None, Query(gt=-(2**63), lt=2**63)]
-Search = Annotated[str, Query(max_length=limits.NAME_LENGTH, pattern=r"^[^\x00]*$")]
-ROWS = 50
-
-
-@router.get("/")
-def study_list(
-    request: Request, service: TheService, caller: TheCaller, cursor: Cursor = None
-) -> Response:
-    found = studies.listing(service, caller, Window(cursor, ROWS))
-    if len(found.items) == 1 and cursor is None:
-        return go_to(f"/studies/{found.items[0].name}")
-    return show(request, "studies.html", found=found, cursor=cursor)
 
 
 @router.get(STUDY)
-def overview(request: Request, service: TheService, trial: TheTrial) -> Response:
+def overview(
+    request: Request, service: TheService, trial: TheTrial, by: By | None = None
+) -> Response:
     study = trial.study.name
     return show(
         request,
         "study.html",
-        progress=progress.of_study(service, study),
+        progress=progress.of_study(service, study, by),
         alerts=health.check(service, study).alerts,
         serving=trial.version and versions.describe(service, study, trial.version),
         newest=versions.listing(service, study, Window(limit=1, newest_first=True)).items,
-        now=time.time(),
     )
 
 
-@router.get(STUDY + "/patients")
-def patient_list(
-    request: Request, service: TheService, trial: TheTrial, find: Search = "", cursor: Cursor = None
-) -> Response:
-    found = patients.listing(service, trial.study.name, Window(cursor, ROWS), find.strip())
-    return show(request, "patients.html", found=found, find=find, cursor=cursor)
+@router.get(STUDY + "/effects")
+def effects(request: Request, service: TheService, caller: TheCaller, trial: TheTrial) -> Response:
+    try:
+        result, fault = oversight.effects(service, caller, trial.study.name), None
+    except NotEnoughData as error:
+        result, fault = None, str(error)
+    return show(request, "analysis.html", result=result, fault=fault)
 
 
 @router.get(PATIENT)
@@ -58,16 +43,14 @@ def patient_page(
     service: TheService,
     trial: TheTrial,
     patient: PatientName,
+    by: By = "date",
     cursor: Cursor = None,
 ) -> Response:
-    study = trial.study
-    status = patients.status(service, study.name, patient)
-    found = patients.history(service, study.name, patient, Window(cursor, ROWS, newest_first=True))
-    utilities = progress.utilities(service, study.name, patient)
+    study = trial.study.name
+    status = patients.status(service, study, patient)
+    found = patients.history(service, study, patient, Window(cursor, ROWS, newest_first=True))
     try:
-        explained = explain.explain(
-            service, study.name, patient, {}, explain.seen(service, study.name)
-        )
+        explained = explain.explain(service, study, patient, {}, seen.states(service, study))
     except InvalidInput:  # They have no whole state yet, or one that an amendment has ruled out.
         explained = None
     return show(
@@ -76,9 +59,9 @@ def patient_page(
         patient=status,
         found=found,
         cursor=cursor,
-        utilities=utilities,
+        by=by,
+        fared=progress.of_patient(service, study, patient),
         explained=explained,
-        draw=patient_pictures,
     )
 
 
@@ -102,5 +85,5 @@ def policy_page(
         "policy.html",
         policy=policy,
         serving=trial.version and versions.describe(service, study, trial.version),
-        contrast=None if serves else explain.contrast(service, study, version),
+        contrast=None if serves else seen.contrast(service, study, version),
     )

@@ -14,12 +14,20 @@ LIFETIME = 12 * 3600
 def begin(request: Request, response: Response, token: str) -> None:
     """The cookie holds the token, so revoking that signs its holder out on every server."""
     secure = request.url.scheme == "https" or request.headers.get("origin", "").startswith("https:")
-    value = quote(token, safe="")
-    response.set_cookie(COOKIE, value, LIFETIME, secure=secure, httponly=True, samesite="lax")
+    # With no path, a browser keeps the cookie to the sign-in page's folder: a proxy's prefix.
+    response.set_cookie(
+        COOKIE,
+        quote(token, safe=""),
+        LIFETIME,
+        path=None,
+        secure=secure,
+        httponly=True,
+        samesite="lax",
+    )
 
 
 def end(response: Response) -> None:
-    response.delete_cookie(COOKIE, httponly=True)
+    response.set_cookie(COOKIE, max_age=0, path=None, httponly=True)
 
 
 def token_of(request: Request) -> str:
@@ -37,7 +45,8 @@ def check_origin(request: Request) -> None:
     if site is not None:
         ours = site in ("same-origin", "none")
     else:
-        ours = origin is None or origin.partition("://")[2] == request.headers.get("host")
+        hosts = (request.headers.get("host"), request.headers.get("x-forwarded-host"))
+        ours = origin is None or origin.partition("://")[2] in hosts
     if not ours:
         raise Forbidden("this form was sent from another site, so nothing was done")
 

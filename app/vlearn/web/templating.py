@@ -3,8 +3,12 @@
 from pathlib import Path
 from urllib.parse import quote
 
+from jinja2 import pass_context
+from jinja2.runtime import Context
+
 from vlearn.analysis.answers import answers
 from vlearn.reporting.html import environment
+from vlearn.web import curves, timeline
 
 
 def patient_path(name: str, study: str) -> str:
@@ -12,5 +16,11 @@ def patient_path(name: str, study: str) -> str:
     return f"/studies/{study}/patients/{quote(name if name.strip('.') else f'{name} ', safe='')}"
 
 
+@pass_context
+def _patient_link(page: Context, name: str) -> str:
+    return f"{page['root']}{patient_path(name, page['study'].name)}"
+
+
 templates = environment(Path(__file__).with_name("templates"))
-templates.filters |= {"patient_path": patient_path, "answers": answers}
+templates.globals |= {"curves": curves, "timeline": timeline}
+templates.filters |= {"patient_link": _patient_link, "answers": answers}

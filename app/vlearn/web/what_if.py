@@ -2,36 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
-from typing import Annotated
 
-from fastapi import Depends, Request, Response
+from fastapi import Request, Response
 
 from vlearn.api.parameters import PATIENT, STUDY, TheService
 from vlearn.errors import InvalidInput
-from vlearn.reporting import words
-from vlearn.service import explain
+from vlearn.service import explain, seen
 from vlearn.service.access import Access
 from vlearn.service.context import Service, Trial
-from vlearn.service.offers import offer
 from vlearn.study import Variable
 from vlearn.study.variables import Value
-from vlearn.web import patient_pictures
-from vlearn.web.guard import PatientName, TheTrial, pages, show
+from vlearn.web.forms import in_plain_words
+from vlearn.web.guard import PatientName, TheTrial, Typed, pages, show
 
 router = pages(Access.CLINICIAN)
 CURVES = 4
-
-
-async def _typed(request: Request) -> dict[str, str] | None:
-    """None until the form has been sent."""
-    if request.method == "GET":
-        return None
-    form = await request.form()
-    return {name: one.strip() for name, one in form.items() if isinstance(one, str)}
-
-
-Typed = Annotated[dict[str, str] | None, Depends(_typed)]
 
 
 @router.api_route(STUDY + "/what-if", methods=["GET", "POST"])
@@ -49,65 +34,44 @@ def for_patient(
 
 
 def _page(
-    request: Request,
-    service: Service,
-    trial: Trial,
-    patient: str | None,
-    typed: Mapping[str, str] | None,
+    request: Request, service: Service, trial: Trial, patient: str | None, typed: Mapping[str, str]
 ) -> Response:
-    study = trial.study
-    seen = explain.seen(service, study.name)
-    if typed is None:
-        first = _first_state(service, trial, patient, seen)
-        state = {name: _spell(study.variables[name], value) for name, value in first.items()}
-    else:
-        state = {name: one for name in study.variables if (one := typed.get(f"state.{name}"))}
-    explained, fault, chosen = None, None, (typed or {}).get("curve", "")
+    """Until the form is sent, the state is the patient's latest, or else a typical one."""
+    name, levers = trial.study.name, explain.levers(trial)
+    data, sent = seen.states(service, name), request.method == "POST"
+    state: Mapping[str, Value] = {} if patient else data.typical_state(levers)
+    if sent:
+        state = {key: one for key in levers if (one := typed.get(f"state.{key}"))}
+    explained, fault, chosen = None, None, typed.get("curve", "")
     try:
-        explained = explain.explain(service, study.name, patient, state, seen)
+        explained = explain.explain(service, name, patient, state, data)
     except InvalidInput as error:
-        fault = _in_plain_words(trial, error) if typed or state else None
+        fault = in_plain_words(trial.study, error) if sent or state else None
+    if explained and not sent:
+        state = explained.state
+    # Curves keep their places as the state changes, in the order in which the page opened.
     ranked = {one.variable: one for one in explained.curves} if explained else {}
-    wanted = [chosen] if chosen in ranked else list(ranked)[:CURVES]
+    first = [key for key in typed.get("first", "").split() if key in ranked]
+    first = first or [key for key, one in ranked.items() if any(one.swings)][:CURVES]
     return show(
         request,
         "what_if.html",
         patient=patient,
-        state=state,
+        levers=levers,
+        state={key: _spell(levers[key], one) for key, one in state.items() if key in levers},
         explained=explained,
         fault=fault,
         chosen=chosen,
-        # In the study's order, so that they keep their places as the state changes.
-        curves=[ranked[name] for name in study.variables if name in wanted],
-        draw=patient_pictures,
+        first=first,
+        shown=[ranked[key] for key in ([chosen] if chosen in ranked else first)],
     )
-
-
-def _first_state(
-    service: Service, trial: Trial, patient: str | None, seen: explain.Seen
-) -> dict[str, Value]:
-    """The patient's latest state, or else a typical one; empty if there is no data."""
-    if patient is not None:
-        with suppress(InvalidInput):
-            return offer(service, trial.study.name, patient, {}).state
-    variables = trial.study.variables.items()
-    typical = {name: one.to_value(seen.typical(name, one)) for name, one in variables}
-    return {name: value for name, value in typical.items() if value is not None}
 
 
 def _spell(variable: Variable, value: Value) -> str:
     """Short enough to edit, unless rounding would leave the variable's range."""
     if isinstance(value, str):
         return value
-    short = float(f"{value:.4g}") if abs(value) < 1000 else round(value, 0)
+    short = float(f"{value:.3g}") if abs(value) < 100 else round(value, 0)
     low = -math.inf if variable.min is None else variable.min
     high = math.inf if variable.max is None else variable.max
     return repr(short if low <= short <= high else value).removesuffix(".0")
-
-
-def _in_plain_words(trial: Trial, error: InvalidInput) -> str:
-    name = (error.field or "").removeprefix("state.")
-    if name not in trial.study.variables:
-        return words.sentence(str(error))
-    cause = str(error).partition(": ")[2].replace("; send ", "; enter ")
-    return f"{words.label(name, trial.study)}: {cause}."

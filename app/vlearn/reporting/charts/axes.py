@@ -28,6 +28,8 @@ class Axis:
     levels: Sequence[str] = ()
     """Names for the values 0, 1, 2 and so on."""
     zone: tzinfo = UTC
+    quiet: bool = False
+    """The label is not drawn, as for a strip above another with the same axis."""
 
     def spell(self, value: float) -> str:
         """One value, more exactly than a tick gives it."""
@@ -79,7 +81,7 @@ class Scale:
 
 def below(axis: Axis) -> int:
     """The height of the ticks and the label under a plot."""
-    return 40 if axis.label else 24
+    return 40 if axis.label and not axis.quiet else 24
 
 
 def draw_below(axis: Axis, scale: Scale, top: float, bottom: float, grid: bool) -> list[Markup]:
@@ -93,7 +95,7 @@ def draw_below(axis: Axis, scale: Scale, top: float, bottom: float, grid: bool) 
             text(label, room, x=x, y=bottom + 17, text_anchor="middle"),
         ]
     place = {"x": "50%", "dx": (RIGHT - LEFT) / 2, "y": bottom + 35, "text_anchor": "middle"}
-    return [*parts, text(axis.label, NARROWEST, font_weight=600, **place)]
+    return [*parts, text(axis.label * (not axis.quiet), NARROWEST, font_weight=600, **place)]
 
 
 def _bounded(value: float) -> float:

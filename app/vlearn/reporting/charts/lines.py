@@ -27,7 +27,7 @@ from vlearn.reporting.charts.svg import (
     text,
 )
 
-SHADE = "#eceef1"
+SHADE = "#e7eaee"
 LEVEL = 26  # the height that each named level needs
 LABEL_GAP = 0.09  # the least share of the width between the labels of two marks
 MOST_READOUTS = 62  # more would be narrower than a fingertip, and slow the page
@@ -65,6 +65,7 @@ class Shade:
     low: float
     high: float
     name: str
+    colour: str = SHADE
 
 
 def unbroken(x: ArrayLike, tolerance: float) -> Bools:
@@ -128,7 +129,7 @@ class _Plot:
     def shade(self, shade: Shade) -> Markup:
         start, end = self.across.share(shade.low), self.across.share(shade.high)
         place = {"x": percent(start), "width": percent(end - start)}
-        return tag("rect", y=self.top, height=self.height, fill=SHADE, **place)
+        return tag("rect", y=self.top, height=self.height, fill=shade.colour, **place)
 
     def marks(self, marks: Sequence[Mark]) -> Iterator[Markup]:
         """Where labels would collide, the later one stays."""
@@ -219,7 +220,7 @@ def _legend(
     for one, colour in zip(series, colours, strict=True):
         keys.setdefault(one.name, (colour, *pens[one.style]))
     keys.pop("", None)
-    keys |= {one.name: ("#d9dde3", 11, None) for one in shades}
+    keys |= {one.name: (one.colour, 11, None) for one in shades}
     if not keys:
         return [], top
     parts, x, y = [], 0.0, top + 12

@@ -23,6 +23,7 @@ async function refresh(address, options) {
     part.toggleAttribute("data-busy", fresh.hasAttribute("data-busy"));
     part.classList.remove("stale");
   }
+  walkCharts();
 }
 
 function answerAsTheyType(form) {
@@ -73,6 +74,40 @@ function signInFromLink(form) {
   form.submit();
 }
 
+// A chart is one stop of the Tab key, and the arrow keys walk through its values.
+function walkCharts() {
+  for (const point of document.querySelectorAll(".point + .point")) point.tabIndex = -1;
+}
+
+addEventListener("keydown", (event) => {
+  if (!event.target.matches(".point")) return;
+  const points = [...event.target.closest(".chart").querySelectorAll(".point")];
+  const here = points.indexOf(event.target);
+  const steps = { ArrowLeft: -1, ArrowUp: -1, ArrowRight: 1, ArrowDown: 1 };
+  const there = { Home: 0, End: points.length - 1 }[event.key] ?? here + steps[event.key];
+  if (Number.isNaN(there)) return;
+  event.preventDefault();
+  points[there]?.focus();
+});
+
+// Put the cursor on the line of a study file that was refused.
+function selectLine(area) {
+  const lines = area.value.split("\n");
+  const before = lines.slice(0, area.dataset.line - 1);
+  const start = before.reduce((length, line) => length + line.length + 1, 0);
+  area.focus({ preventScroll: true });
+  area.setSelectionRange(start, start + (lines[before.length] ?? "").length);
+  area.scrollTop = (area.scrollHeight * (before.length - 5)) / lines.length;
+}
+
+// The list of time zones is the browser's own.
+function offerZones(list) {
+  list.append(...Intl.supportedValuesOf("timeZone").map((zone) => new Option(zone)));
+}
+
+document.querySelectorAll("textarea[data-line]").forEach(selectLine);
+document.querySelectorAll("datalist#zones").forEach(offerZones);
+walkCharts();
 const [whatIf, signIn] = ["what-if", "sign-in"].map((id) => document.getElementById(id));
 if (whatIf) answerAsTheyType(whatIf);
 if (signIn) {
