@@ -3,7 +3,7 @@
 import random
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from types import TracebackType
 from typing import Any, Self
@@ -13,7 +13,16 @@ import httpx
 from pydantic_core import to_json
 
 from vlearn import errors
-from vlearn.messages import Decision, Fit, Observation, Offer, Outcome
+from vlearn.messages import (
+    Decision,
+    Fit,
+    Observation,
+    Offer,
+    Outcome,
+    QueueAnswer,
+    QueueAnswers,
+    Schedule,
+)
 from vlearn.study import Study
 
 _TRY_AGAIN = (429, 502, 503, 504)
@@ -34,7 +43,13 @@ class Client:
     """Calls the service at `url`. A refusal is raised as the matching `vlearn.errors` class.
 
     While the service cannot be reached, a call is sent again unchanged for `retry_for` seconds,
-    and then raises `Unavailable`. `timeout` is for one attempt.
+    and then raises `Unavailable`, whose `key` is the one to try again under. `timeout` is for one
+    attempt. An answer's `repeat` says whether the service had given it before.
+
+    Example:
+        >>> import vlearn
+        >>> with vlearn.Client("http://127.0.0.1:8000", "an app's token") as client:
+        ...     ask = client.decide  # ask("walking", "p1", {"steps": 120}).action
     """
 
     def __init__(self, url: str, token: str, *, timeout: float = 10, retry_for: float = 30) -> None:
@@ -56,8 +71,9 @@ class Client:
     ) -> Decision:
         """Get a randomized action. With neither `key` nor `at`, a key is made for this call."""
         body = _moment(state, key, at, available)
-        path = _path(study, "patients", patient, "decisions")
-        return Decision.model_validate(self.request("POST", path, body))
+        return Decision.model_validate(
+            self._once(_path(study, "patients", patient, "decisions"), body)
+        )
 
     def observe(
         self,
@@ -74,7 +90,34 @@ class Client:
         """Log an action that was chosen elsewhere, with its probability if that is known."""
         body = _moment(state, key, at, available) | {"action": action, "probability": probability}
         path = _path(study, "patients", patient, "observations")
-        return Observation.model_validate(self.request("POST", path, body))
+        return Observation.model_validate(self._once(path, body))
+
+    def enrol(
+        self,
+        study: str,
+        patient: str,
+        *,
+        timezone: str | None = None,
+        baseline: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """Enrol a patient, or change their time zone. The reply has their `arm`."""
+        body = {"timezone": timezone, "baseline": dict(baseline or {})}
+        return dict(self.request("PUT", _path(study, "patients", patient), body))
+
+    def schedule(
+        self, study: str, patient: str, entries: Iterable[Mapping[str, Any]]
+    ) -> list[Decision]:
+        """Draw ahead. An entry has `at` and an assumed `state`, and may have a `key`."""
+        path = _path(study, "patients", patient, "schedules")
+        return Schedule.model_validate(self.request("POST", path, {"entries": [*entries]})).entries
+
+    def observe_all(
+        self, study: str, patient: str, observations: Iterable[Mapping[str, Any]]
+    ) -> list[QueueAnswer]:
+        """Send a phone's queue. Each has what `observe` takes, and may have an `outcome`."""
+        path = _path(study, "patients", patient, "observations", "batch")
+        reply = self.request("POST", path, {"observations": [*observations]})
+        return QueueAnswers.model_validate(reply).answers
 
     def report(
         self,
@@ -112,6 +155,19 @@ class Client:
 
     def request(self, method: str, path: str, body: Any = None) -> Any:
         """Call any route, with the same retries, and return its JSON."""
+        return _read(self._send(method, path, body))
+
+    def _once(self, path: str, body: Mapping[str, Any]) -> dict[str, Any]:
+        """A request that its key or its time makes safe to send again."""
+        try:
+            response = self._send("POST", path, body)
+        except errors.Unavailable as error:
+            error.key = body["key"]
+            error.args = (f"{error} ({error.key})",) if error.key else error.args
+            raise
+        return {**_read(response), "repeat": response.status_code == 200}
+
+    def _send(self, method: str, path: str, body: Any) -> httpx.Response:
         content = None if body is None else to_json(body, fallback=_from_numpy)
         deadline, pause = time.monotonic() + self._retry_for, 0.1
         while True:
@@ -119,7 +175,7 @@ class Client:
             try:
                 response = self._http.request(method, path, content=content)
                 if response.status_code not in _TRY_AGAIN:
-                    return _read(response)
+                    return response
                 cause, header = (
                     f"status {response.status_code}",
                     response.headers.get("Retry-After"),

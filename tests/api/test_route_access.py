@@ -14,11 +14,12 @@ from vlearn.api.app import create_app
 STATED = {
     "anyone": """
         GET /healthz, GET /readyz, GET /openapi.json, HEAD /openapi.json, GET /docs,
-        GET /docs/oauth2-redirect, GET /static-offline-docs/{path}""",
+        GET /docs.json, GET /static-offline-docs/{path}""",
     "app": "POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome",
     "participation": "PUT P, POST P/pause, POST P/withdraw",
     "staff": "GET /v1/studies, GET S, GET S/patients, GET P, GET S/report",
     "coordinator": "POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}",
+    "protocol": "GET S/openapi.json",
     "metrics": "GET /metrics",
     "clinician": """
         GET S/health, GET S/policy, POST S/policy/probabilities, GET S/policies,
@@ -35,6 +36,7 @@ ACCESS = {route.strip(): who for who, routes in STATED.items() for route in rout
 ADMITTED = {
     "app": {"admin", "app", "patient"},
     "participation": {"admin", "coordinator", "app", "patient"},
+    "protocol": {"admin", "coordinator", "clinician", "app", "patient"},
     "staff": {"admin", "coordinator", "clinician"},
     "coordinator": {"admin", "coordinator"},
     "clinician": {"admin", "clinician"},
@@ -99,6 +101,8 @@ def test_a_route_admits_those_stated_and_nobody_else(trial, route):
     admitted = {"the service's admin", *(ADMITTED[ACCESS[route]] if pattern[0] in "SP" else ())}
     if ACCESS[route] == "metrics":
         admitted |= {"metrics", "another study's metrics"}
+    if ACCESS[route] == "protocol":
+        admitted.add("another patient")
     unknown = {"no token", "an unknown token", "a revoked token"}
     body = None if method == "GET" else {"key": "k", "state": {"x": 1}}
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from scipy.special import softmax
-
 from vlearn.learning.behaviour import LEAST, calibration, estimate_behaviour
 
 

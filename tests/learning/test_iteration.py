@@ -4,12 +4,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import expit
+from vlearn.learning.advantages import Critic
+from vlearn.learning.effects import Effects
 
 from tests.learning.chains import finite_chain, random_log, states, true_values
 from vlearn.learning import effects as module
-from vlearn.learning.advantages import Critic
 from vlearn.learning.bases import bumps, make_basis
-from vlearn.learning.effects import Effects
 from vlearn.learning.equation import standardized_utility
 from vlearn.learning.ggq import greedy_q
 from vlearn.learning.iteration import best_response, iterate

@@ -1,21 +1,22 @@
 """The HTTP application, and its OpenAPI document."""
 
-from functools import partial
-from http import HTTPStatus
+from copy import deepcopy
+from functools import cache, partial
 from importlib.metadata import version
-from typing import Any
 
 from anyio import CapacityLimiter, Lock
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 from vlearn.api import (
+    documents,
     for_admins,
     for_anyone,
     for_apps,
     for_clinicians,
     for_coordinators,
     monitoring,
+    openapi,
     oversight,
     transfer,
 )
@@ -23,7 +24,7 @@ from vlearn.api.batcher import Batcher
 from vlearn.api.cors import allowed_origins, with_cors
 from vlearn.api.edge import Edge
 from vlearn.api.express import Express
-from vlearn.api.problems import MEDIA_TYPE, Problem, handle_errors
+from vlearn.api.problems import handle_errors
 from vlearn.service.context import Service
 from vlearn.service.decide import decide
 from vlearn.service.outcomes import record
@@ -41,6 +42,7 @@ ROUTERS = [
     transfer.router,
     monitoring.router,
     monitoring.metrics,
+    documents.router,
     for_anyone.router,
 ]
 
@@ -51,7 +53,7 @@ def create_app(service: Service) -> FastAPI:
         version=version("vlearn"),
         summary="Adaptive mobile-health trials. Research software, not a medical device.",
         redoc_url=None,
-        swagger_ui_parameters={"validatorUrl": None},
+        docs_url=None,
         generate_unique_id_function=lambda route: route.name,
         separate_input_output_schemas=False,
         # Traces would hold addresses and refused values, and so patients' names and states.
@@ -69,25 +71,8 @@ def create_app(service: Service) -> FastAPI:
     inner, origins = app.build_middleware_stack, allowed_origins()
     app.build_middleware_stack = lambda: with_cors(inner(), origins)  # type: ignore[method-assign]
     handle_errors(app)
-    for router in ROUTERS:
+    for router in (*ROUTERS, documents.browsing):
         app.include_router(router)
     generate = app.openapi
-    app.openapi = lambda: _with_tokens_and_problems(generate())  # type: ignore[method-assign]
+    app.openapi = cache(lambda: openapi.finish(deepcopy(generate())))  # type: ignore[method-assign]
     return app
-
-
-def _with_tokens_and_problems(document: dict[str, Any]) -> dict[str, Any]:
-    components = document["components"]
-    components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-    components["schemas"]["Problem"] = Problem.model_json_schema()
-    for unused in ("HTTPValidationError", "ValidationError"):
-        components["schemas"].pop(unused, None)
-    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
-    for operations in document["paths"].values():
-        for operation in operations.values():
-            public = operation["tags"] == ["anyone"]
-            operation["security"] = [] if public else [{"token": []}]
-            for status in [503] if public else [401, 403, 404, 409, 413, 422, 503]:
-                reply = {"description": HTTPStatus(status).phrase, "content": content}
-                operation["responses"][str(status)] = reply
-    return document

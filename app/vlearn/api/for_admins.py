@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from fastapi import Depends, Request
 
 from vlearn.api.guard import guarded
+from vlearn.api.openapi.schemas import ref
 from vlearn.api.parameters import PATIENT, STUDY, Name, Number, Paging, TheAuthor, TheService
 from vlearn.messages import Fit
 from vlearn.service import fits, patients, studies, versions
@@ -29,30 +30,22 @@ def _settings(content: bytes) -> dict[str, Any]:
     return {key: value for key, value in read_settings(content).items() if key != "reason"}
 
 
-def _takes_json_or_toml(example: dict[str, Any]) -> dict[str, Any]:
+def _takes_json_or_toml(schema: str) -> dict[str, Any]:
     content = {
-        "application/json": {"schema": {"type": "object", "examples": [example]}},
+        "application/json": {"schema": ref(schema)},
         "application/toml": {"schema": {"type": "string"}},
     }
     return {"requestBody": {"required": True, "content": content}}
 
 
-@router.post(
-    "/studies",
-    status_code=201,
-    openapi_extra=_takes_json_or_toml(
-        {"name": "walking", "actions": ["none", "prompt"], "state": {"steps": {"min": 0}}}
-    ),
-)
+@router.post("/studies", status_code=201, openapi_extra=_takes_json_or_toml("StudyFile"))
 def create_study(service: TheService, caller: TheAuthor, content: StudyFile) -> StudyStatus:
     """The body is a study file, as JSON or TOML."""
     return studies.create(service, caller, Study.parse(_settings(content)))
 
 
 @router.post(
-    STUDY + "/revisions",
-    status_code=201,
-    openapi_extra=_takes_json_or_toml({"randomization": {"floor": 0.1}}),
+    STUDY + "/revisions", status_code=201, openapi_extra=_takes_json_or_toml("StudyChanges")
 )
 def amend_study(
     service: TheService, caller: TheAuthor, study: Name, content: StudyFile

@@ -1,5 +1,7 @@
 """The routes that a phone or an app's server calls. Each must be safe to repeat: see express.py."""
 
+import asyncio
+
 from fastapi import Request, Response
 
 from vlearn.api.guard import guarded
@@ -11,8 +13,13 @@ from vlearn.messages import (
     ObservationRequest,
     Outcome,
     OutcomeRequest,
+    QueueAnswers,
+    QueueRequest,
     Reply,
+    Schedule,
+    ScheduleRequest,
 )
+from vlearn.service import queues, schedules
 from vlearn.service.access import Access
 from vlearn.service.decide import Answer, Ask
 from vlearn.service.outcomes import Report
@@ -43,6 +50,30 @@ async def observe(
 ) -> Response:
     """Log an action that was chosen elsewhere, such as by an offline phone or the patient."""
     return await _answer(request, study, patient, body)
+
+
+@router.post(
+    PATIENT + "/schedules",
+    status_code=201,
+    response_model=Schedule,
+    responses={200: {"model": Schedule, "description": "Every entry had been drawn before"}},
+)
+async def draw_schedule(
+    request: Request, study: Name, patient: Name, body: ScheduleRequest
+) -> Response:
+    """Draw decisions ahead, for assumed states. A moment that has a draw keeps it."""
+    asked = request.app.state.service, request.state.caller, study, patient, body
+    schedule, new = await asyncio.to_thread(schedules.schedule, *asked)
+    return _json(schedule, 201 if new else 200)
+
+
+@router.post(PATIENT + "/observations/batch", response_model=QueueAnswers)
+async def observe_queue(
+    request: Request, study: Name, patient: Name, body: QueueRequest
+) -> Response:
+    """Log all that a phone has queued, with the true states and any outcomes."""
+    asked = request.app.state.service, request.state.caller, study, patient, body
+    return _json(await asyncio.to_thread(queues.store, *asked))
 
 
 @router.put(PATIENT + "/decisions/{key}/outcome", response_model=Outcome)

@@ -13,6 +13,7 @@ from vlearn.api.parameters import (
     TheCaller,
     TheService,
 )
+from vlearn.messages import Enrolment
 from vlearn.service import access, patients, studies
 from vlearn.service.access import Access
 from vlearn.service.context import Page
@@ -49,13 +50,20 @@ def read_patient(service: TheService, study: Name, patient: Name) -> patients.Pa
 @participation.put(
     PATIENT,
     status_code=201,
-    responses={200: {"model": PatientStatus, "description": "Enrolled already"}},
+    responses={200: {"model": patients.Enrolled, "description": "Enrolled already"}},
 )
 def enrol_patient(
-    service: TheService, caller: TheAuthor, study: Name, patient: Name, response: Response
-) -> PatientStatus:
-    response.status_code = 201 if patients.enrol(service, caller, study, patient) else 200
-    return patients.status(service, study, patient)
+    service: TheService,
+    caller: TheAuthor,
+    study: Name,
+    patient: Name,
+    response: Response,
+    body: Enrolment | None = None,
+) -> patients.Enrolled:
+    """Enrol a patient with their baseline and time zone, or change the zone when they travel."""
+    enrolled, new = patients.enrol(service, caller, study, patient, body)
+    response.status_code = 201 if new else 200
+    return enrolled
 
 
 @participation.post(PATIENT + "/pause")

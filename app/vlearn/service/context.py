@@ -17,8 +17,10 @@ from vlearn.storage import patients, policies, studies
 from vlearn.storage.database import Database, lock
 from vlearn.storage.migrate import migrate
 from vlearn.storage.paging import Record
-from vlearn.storage.values import load, to_datetime
+from vlearn.storage.values import SECOND, load, now, to_datetime
 from vlearn.study import Study
+from vlearn.study.base import seconds
+from vlearn.study.memory import Memory
 
 T = TypeVar("T")
 
@@ -44,6 +46,7 @@ class Trial:
 
     id: int
     study: Study
+    memory: Memory
     revision: int
     policy: Policy | None
     version: int | None
@@ -53,11 +56,17 @@ class Trial:
     held: bool
     complete: bool
 
-    def patient(self, connection: Connection, name: str) -> Record:
+    def patient(self, connection: Connection, name: str) -> patients.Patient:
         found = patients.find(connection, self.id, [name], self.version)
         if name not in found:
             raise no_such_patient(name)
         return found[name]
+
+    def has_completed(self, first_at: int | None) -> bool:
+        """Whether the part of a patient who began then is over by now."""
+        duration = self.study.duration
+        lasted = duration and first_at and first_at + seconds(duration) * SECOND <= now()
+        return self.complete or bool(lasted)
 
 
 def no_such_patient(name: str) -> NotFound:
@@ -92,9 +101,11 @@ class Service:
             raise NotFound(message, "study", "study_not_found")
         trial = self._trials.get(name)
         if trial is None or trial.stamp != row.stamp:
+            study = studies.definition(connection, row.id, row.revision)
             trial = self._trials[name] = Trial(
                 id=row.id,
-                study=studies.definition(connection, row.id, row.revision),
+                study=study,
+                memory=Memory(study),
                 revision=row.revision,
                 policy=policies.universal(connection, row.id, row.version) if row.version else None,
                 version=row.version,

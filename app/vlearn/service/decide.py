@@ -1,32 +1,27 @@
 """Draw and store decisions, and store observations, many to a commit."""
 
-import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
 from sqlalchemy import Connection
 
-from vlearn.analysis.serving import draw, uniform
 from vlearn.errors import Conflict, VlearnError
-from vlearn.messages import Decision, DecisionRequest, Observation, ObservationRequest
-from vlearn.service.access import Caller, lapsed, refused
-from vlearn.service.context import Service, Trial, no_such_patient
-from vlearn.service.moments import Moment, Situation, policy_used, situate, to_moment
-from vlearn.storage import decisions, patients, schema
+from vlearn.messages import Decision, Observation, ObservationRequest
+from vlearn.service import draws, enrolment, recall
+from vlearn.service.access import lapsed, refused
+from vlearn.service.asks import Ask as Ask
+from vlearn.service.asks import Identified, admit, identify
+from vlearn.service.context import Service, Trial
+from vlearn.service.draws import Row
+from vlearn.service.moments import Moment, pushed, situate, unknown_input
+from vlearn.service.schedules import take_up
+from vlearn.storage import decisions, patients, schedules, schema
+from vlearn.storage.logs import to_allowed
 from vlearn.storage.paging import Record
-from vlearn.storage.seals import SEALED, seal
-from vlearn.storage.values import dump, load, now, to_datetime, to_flags
-from vlearn.study import Study
-from vlearn.study.variables import to_numbers, to_values
-
-
-@dataclass(frozen=True, eq=False)
-class Ask:
-    caller: Caller
-    patient: str
-    request: DecisionRequest
+from vlearn.storage.patients import Patient
+from vlearn.storage.values import DAY, now
 
 
 @dataclass(frozen=True)
@@ -35,7 +30,7 @@ class Answer:
     new: bool  # False for a retry
 
 
-Answers = dict[Ask, Answer | VlearnError]
+Answers = dict[str, Answer | VlearnError]  # by patient
 
 
 def decide(service: Service, study: str, asks: Sequence[Ask]) -> list[Answer | VlearnError]:
@@ -43,7 +38,7 @@ def decide(service: Service, study: str, asks: Sequence[Ask]) -> list[Answer | V
     # A patient's second request depends on their first, so it waits for the next round.
     rounds: dict[int, list[Ask]] = defaultdict(list)
     turns: Counter[str] = Counter()
-    answers: Answers = {}
+    answers: dict[Ask, Answer | VlearnError] = {}
     with service.writing(study, [ask.patient for ask in asks]) as (connection, trial):
         revoked = lapsed(connection, [ask.caller for ask in asks])
         for ask in asks:
@@ -53,165 +48,148 @@ def decide(service: Service, study: str, asks: Sequence[Ask]) -> list[Answer | V
                 rounds[turns[ask.patient]].append(ask)
                 turns[ask.patient] += 1
         for round_ in rounds.values():
-            answers |= _decide_round(connection, trial, round_)
+            found = decide_round(connection, trial, round_)
+            answers |= {ask: found[ask.patient] for ask in round_}
     return [answers[ask] for ask in asks]
 
 
-def to_reply(study: Study, row: dict[str, Any]) -> Decision | Observation:
-    """The answer for a stored row, which is the same whenever it is asked for."""
-    common = {
-        "key": row["key"],
-        "at": to_datetime(row["at"]),
-        "action": study.actions[row["action"]],
-        "probability": row["probability"],
-    }
-    if row["probabilities"] is None:
-        return Observation(**common)
-    return Decision(
-        **common,
-        probabilities=dict(zip(study.actions, load(row["probabilities"]), strict=True)),
-        policy=policy_used(row["version"], row["personal"], row["epsilon"]),
-    )
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A request, and what identifies it."""
-
-    ask: Ask
-    patient: Record | None
-    key: str
-    at: int
-    fingerprint: str
-
-
-def _decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> Answers:
-    study = trial.study
+def decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> Answers:
+    """At most one request of each patient, whose locks the caller holds."""
     known = patients.find(connection, trial.id, [ask.patient for ask in asks], trial.version)
     answers: Answers = {}
-    entries = []
+    asked = []
     for ask in asks:
         try:
-            entries.append(_identify(study, ask, known.get(ask.patient)))
+            patient = known.get(ask.patient) or Patient(ask.patient)
+            asked.append(identify(trial.study, patient, ask.request))
         except VlearnError as error:
-            answers[ask] = error
+            answers[ask.patient] = error
 
-    keys = {entry.patient.id: entry.key for entry in entries if entry.patient}
-    stored = decisions.with_keys(connection, keys)
-    fresh: list[tuple[_Entry, Moment]] = []
-    for entry in entries:
+    with_rows = [one for one in asked if one.patient.decisions]
+    late = {
+        one.patient.id: one.at for one in with_rows if not recall.is_latest(one.patient, one.at)
+    }
+    stored = decisions.at_times(connection, late)
+    stored |= decisions.with_keys(connection, {one.patient.id: one.key for one in with_rows})
+    planned = schedules.open_entries(connection, known.values())
+    fresh: list[tuple[Identified, Moment, Record | None]] = []
+    for one in asked:
         try:
             # A retry is answered first: the study or the patient may have changed since.
-            if earlier := entry.patient and stored.get(entry.patient.id):
-                answers[entry.ask] = _repeat(study, entry, earlier)
-            else:
-                fresh.append((entry, _admit(study, entry)))
+            if earlier := stored.get(one.patient.id):
+                answers[one.patient.name] = _again(connection, trial, one, earlier)
+                continue
+            moment, entries = admit(trial.study, one), planned.get(one.patient.id)
+            fresh.append(
+                (one, moment, take_up(trial.study, one, moment, entries) if entries else None)
+            )
         except VlearnError as error:
-            answers[entry.ask] = error
-    if not fresh:
-        return answers
+            answers[one.patient.name] = error
+    return answers | _store(connection, trial, fresh) if fresh else answers
 
-    situation = situate(connection, trial, [moment for _, moment in fresh])
-    rows: dict[str, dict[str, Any]] = {}
-    for position, (entry, moment) in enumerate(fresh):
-        try:
-            row = rows[entry.ask.patient] = _make_row(trial, entry, moment, situation, position)
-            answers[entry.ask] = Answer(to_reply(study, row), new=True)
-        except VlearnError as error:
-            answers[entry.ask] = error
-    if rows:
-        new = {name: patients.Patient(name) for name in rows if name not in known}
-        patients.enrol(connection, trial.id, new.values())
-        known |= new
-        for name, row in rows.items():
-            patient = known[name]
-            row |= {"patient_id": patient.id, "turn": patient.take_turn()}
-            row |= {"zone": None, "entry_id": None}
-            row["seal"] = seal(row[column] for column in SEALED[schema.decisions])
-            patient.add_seal(row["seal"])
-            patient.add_row(row["at"])
-        decisions.add(connection, list(rows.values()))
-        patients.save(connection, [known[name] for name in rows])
+
+def _store(
+    connection: Connection, trial: Trial, fresh: Sequence[tuple[Identified, Moment, Record | None]]
+) -> Answers:
+    study, (asked, moments, entries) = trial.study, zip(*fresh, strict=True)
+    enrolment.join(connection, trial, [one.patient for one in asked])
+    situation = situate(connection, trial, moments)
+    rows = draws.drawn_rows(trial, moments, [one.key for one in asked], situation)
+    for one, entry, row in zip(asked, entries, rows, strict=True):
+        row |= _source(trial, one, entry, row)
+    allowed = to_allowed([row["allowed"] for row in rows], len(study.actions))
+    given, inputs = [row["action"] for row in rows], situation.inputs
+    held = pushed(trial.memory, situation.held, moments, inputs, given, allowed)
+    doubtful = situation.over | np.isnan([inputs[name] for name in study.variables]).any(axis=0)
+
+    answers: Answers = {}
+    kept = {}
+    for n, (one, entry, row) in enumerate(zip(asked, entries, rows, strict=True)):
+        patient = one.patient
+        if doubtful[n] and (
+            refusal := _complete(trial)
+            if situation.over[n]
+            else unknown_input(study, inputs, n, derived=one.observed is None)
+        ):
+            answers[patient.name] = refusal
+            continue
+        kept[patient] = decisions.sealed(schema.decisions, patient, row)
+        recall.keep(trial.memory, patient, one.at, held[n])
+        if entry:
+            schedules.settle(connection, patient, entry.id)
+        if one.observed is None:
+            answers[patient.name] = Answer(draws.to_decision(study, patient, row), True)
+        else:
+            drawn = entry.action if entry else None
+            answers[patient.name] = Answer(draws.to_observation(study, row, drawn), True)
+    if kept:
+        decisions.add(connection, list(kept.values()))
+        patients.save(connection, kept)
     return answers
 
 
-def _identify(study: Study, ask: Ask, patient: Record | None) -> _Entry:
-    request = ask.request
-    given = to_moment(request.at, study.timezone) if request.at else None
-    at = given or now()
-    key = request.key or to_datetime(at).isoformat().replace("+00:00", "Z")
-    # The order of the fields, nulls, and 5 against 5.0 do not make a request another one.
-    state = sorted(
-        (name, int(value) if isinstance(value, float) and value.is_integer() else value)
-        for name, value in request.state.items()
-        if value is not None
-    )
-    content: list[object] = [given, state, request.available]
-    if isinstance(request, ObservationRequest):
-        content += [request.action, request.probability]
-    fingerprint = hashlib.blake2b(ascii(content).encode(), digest_size=12).hexdigest()
-    return _Entry(ask, patient, key, at, fingerprint)
+def _source(trial: Trial, one: Identified, entry: Record | None, drawn: Row) -> Row:
+    """What a row has beside a fresh draw, or in its place."""
+    row: Row = {"study_id": trial.id, "indexed": False, "imported": False, "source": "decision"}
+    row |= {"fingerprint": one.fingerprint, "entry_id": entry.id if entry else None}
+    if isinstance(request := one.request, ObservationRequest):
+        row["source"] = "observation"
+        if entry and not entry.withheld and one.observed == entry.action:
+            return row | draws.as_scheduled(entry)
+        # The service's rules had no hold on whoever chose.
+        free = {"paused": False, "allowed": "1" * len(trial.study.actions), "action": one.observed}
+        stated = None if entry else request.probability
+        return row | dict.fromkeys(draws.DRAW) | free | {"probability": stated}
+    if entry:
+        stands = not entry.withheld and draws.still_allowed(entry, drawn["allowed"])
+        return row | (draws.as_scheduled(entry) if stands else draws.untreated(trial.study))
+    return row
 
 
-def _repeat(study: Study, entry: _Entry, earlier: Record) -> Answer:
-    if earlier.fingerprint != entry.fingerprint:
-        cure = "retry with the same body, or use a new key"
-        raise Conflict(f"key: {entry.key!r} was used for another request; {cure}", "key")
-    return Answer(to_reply(study, earlier._asdict()), new=False)
+def _complete(trial: Trial) -> Conflict:
+    cause = f"the patient has completed their {trial.study.duration}; send no more of their states"
+    return Conflict(cause, "patient", "patient_complete")
 
 
-def _admit(study: Study, entry: _Entry) -> Moment:
-    if entry.patient is None and study.enrolment == "closed":
-        raise no_such_patient(entry.ask.patient)
-    if entry.patient and entry.patient.status == "withdrawn":
-        raise Conflict("the patient has withdrawn; send no more of their states", "patient")
-    state = to_numbers(study.state, entry.ask.request.state, "state")
-    return Moment(entry.patient, entry.at, state, entry.ask.request.available)
-
-
-def _make_row(
-    trial: Trial, entry: _Entry, moment: Moment, situation: Situation, position: int
-) -> dict[str, Any]:
-    study, request = trial.study, entry.ask.request
-    if position in situation.taken:
+def _again(connection: Connection, trial: Trial, one: Identified, earlier: Record) -> Answer:
+    """The answer to a request with the key or the time of a stored row."""
+    study, row, same_key = trial.study, earlier._asdict(), one.key == earlier.key
+    if not one.request.at and now() - earlier.received_at > DAY:
+        cause = f"key: {one.key!r} was used more than a day ago; use keys that never recur"
+        raise Conflict(cause, "key", "key_expired")
+    drawn_here = earlier.source == "decision" and not earlier.imported
+    if one.observed is not None and drawn_here and abs(one.at - earlier.at) <= DAY:
+        return _fall_back(connection, trial, one, earlier)
+    if not same_key:
         cure = "retry under that decision's key, or send another time"
-        raise Conflict(f"at: the patient already has a decision at this moment; {cure}", "at")
-    situation.require_state(study, position)
-    reported = ((name, one.to_value(moment.state[name])) for name, one in study.state.items())
-    row = {
-        "study_id": trial.id,
-        "key": entry.key,
-        "at": entry.at,
-        "indexed": False,
-        "imported": False,
-        "fingerprint": entry.fingerprint,
-        "state": dump({name: value for name, value in reported if value is not None}),
-        "inputs": dump(to_values(study.variables, situation.inputs, position)),
-        "available": request.available,
-        "revision": trial.revision,
-        "received_at": now(),
-    }
-    if isinstance(request, ObservationRequest):
-        return row | {
-            "source": "observation",
-            "paused": False,
-            # The service's rules had no hold on whoever chose.
-            "allowed": "1" * len(study.actions),
-            "action": study.action_index(request.action),
-            "probability": request.probability,
-            **dict.fromkeys(("probabilities", "version", "personal", "epsilon")),
-        }
-    probabilities = situation.served.probabilities[position].tolist()
-    action = draw(probabilities, uniform(trial.secret, entry.ask.patient, entry.key))
-    personal = situation.personal[position]
-    return row | {
-        "source": "decision",
-        "paused": bool(situation.paused[position]),
-        "allowed": to_flags(situation.allowed[position]),
-        "action": action,
-        "probability": probabilities[action],
-        "probabilities": dump(probabilities),
-        "version": trial.version,
-        "personal": personal.fits if personal else None,
-        "epsilon": float(situation.served.epsilon[position]),
-    }
+        cause = f"at: the patient already has a decision at this moment; {cure}"
+        raise Conflict(cause, "at", "time_taken")
+    if earlier.fingerprint != one.fingerprint:
+        cure = "retry with the same body, or use a new key"
+        raise Conflict(
+            f"key: {one.key!r} was used for another request; {cure}", "key", "key_reused"
+        )
+    if one.observed is not None:
+        drawn = schedules.action_of(connection, earlier.entry_id) if earlier.entry_id else None
+        return Answer(draws.to_observation(study, row, drawn), False)
+    if earlier.given not in (None, earlier.action):
+        raise _fell_back(study.actions[earlier.given])
+    return Answer(draws.to_decision(study, one.patient, row), False)
+
+
+def _fall_back(connection: Connection, trial: Trial, one: Identified, earlier: Record) -> Answer:
+    """The draw never reached the phone, which gave this. Fits follow the draw, and rules this."""
+    assert one.observed is not None
+    if earlier.given is None:
+        decisions.add_fallback(connection, one.patient, earlier.id, one.observed, one.at)
+        one.patient.memory = None
+        patients.save(connection, [one.patient])
+    elif earlier.given != one.observed:
+        raise _fell_back(trial.study.actions[earlier.given])
+    row = earlier._asdict() | {"action": one.observed, "probability": None}
+    return Answer(draws.to_observation(trial.study, row, earlier.action), earlier.given is None)
+
+
+def _fell_back(action: str) -> Conflict:
+    cause = f"key: {action!r} is on record as given for this decision; use a new key and time"
+    return Conflict(cause, "key", "fell_back")

@@ -45,7 +45,7 @@ def check(service: Service, study: str) -> Health:
     with service.reading(study) as (connection, trial):
         everyone = patients.everyone(connection, trial.id)
         enrolled = [one for one in everyone if not one.pilot]
-        ongoing = {one.id: one for one in enrolled if not _is_complete(trial, one, moment)}
+        ongoing = {one.id: one for one in enrolled if not trial.has_completed(one.first_at)}
         since = moment - span(trial.study.monitoring.silent_after)
         quiet = [] if trial.paused else health.silent(connection, trial.id, since)
         silent = [one for one in quiet if one.id in ongoing]
@@ -80,11 +80,6 @@ def check_all(service: Service, only: str | None = None) -> dict[str, Health]:
     with service.database.read() as connection:
         names = studies.names(connection)
     return {name: check(service, name) for name in names if only in (None, name)}
-
-
-def _is_complete(trial: Trial, patient: Record, moment: int) -> bool:
-    duration, began = trial.study.duration, patient.first_at
-    return trial.complete or bool(duration and began and began + span(duration) <= moment)
 
 
 def _last_heard(among: Iterable[Record]) -> dict[int, int]:
@@ -143,10 +138,10 @@ def _rejected_fits(connection: Connection, trial: Trial) -> Iterator[Alert]:
 def _extreme_data(everyone: Sequence[Record]) -> Iterator[Alert]:
     """Whoever a fit learns from can sway it, also a pilot's patient or a complete one."""
     if flagged := [one for one in everyone if one.flag and not one.excluded]:
-        reasons = " ".join(list(dict.fromkeys(one.flag for one in flagged))[:3])
+        reasons = "; ".join(list(dict.fromkeys(one.flag for one in flagged))[:3])
         yield Alert(
             kind="extreme_data",
-            message=f"{_some(len(flagged), 'patient')} singled out by the last fit. {reasons}"
+            message=f"{_some(len(flagged), 'patient')} singled out by the last fit, for {reasons}."
             " Check their phone, and exclude them if their data is wrong.",
             count=len(flagged),
             patients=[one.name for one in flagged[:NAMED]],

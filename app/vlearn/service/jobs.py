@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from vlearn.analysis.refit import Candidate, Version, refit
+from vlearn.blocks import workers
 from vlearn.errors import NotEnoughData, Unavailable, VlearnError
 from vlearn.service.context import Service, Trial
 from vlearn.service.versions import promote
@@ -82,18 +83,17 @@ def _next_up(connection: Connection, study_id: int) -> Record | None:
 
 def _fit_and_store(service: Service, job: Job) -> bool:
     """False if an admin changed the study meanwhile, which makes the result stale."""
-    with service.reading(job.study) as (connection, seen):
-        log = logs.study_log(connection, seen.id, seen.study)
-        serving = None
-        if seen.policy and seen.version:
-            serving = Version(seen.policy, policies.personal(connection, seen.id, seen.version))
-        ids = {patient.name: patient.id for patient in patients.everyone(connection, seen.id)}
-        version = policies.newest(connection, seen.id) + 1
-    try:
-        candidate = refit(seen.study, log, serving)
-    except Unavailable as error:
-        # It is the cluster and not the database, so the fit can end and say so.
-        raise VlearnError(str(error)) from error
+    with workers() as spread:
+        with service.reading(job.study) as (connection, seen):
+            stored = spread(logs.stored_blocks(connection, seen.id, seen.study))
+            serving = None
+            if seen.policy and seen.version:
+                serving = Version(seen.policy, policies.personal(connection, seen.id, seen.version))
+            ids = {patient.name: patient.id for patient in patients.everyone(connection, seen.id)}
+            version = policies.newest(connection, seen.id) + 1
+        blocks = stored.derive(logs.to_log, seen.study)
+        del stored
+        candidate = refit(seen.study, blocks, serving, effects=True)
     promotion, reason = _verdict(seen, candidate)
     personal = [
         (ids[name], policy.model_dump_json()) for name, policy in candidate.version.personal.items()
@@ -144,6 +144,8 @@ def _verdict(trial: Trial, candidate: Candidate) -> tuple[str, str]:
         return "rejected", candidate.reason
     if trial.study.learning.promote == "manual":
         return "pending", f"It waits for an admin's approval. {candidate.reason}"
+    if candidate.held:
+        return "pending", f"It waits for an admin's approval. {candidate.held}"
     if trial.held:
         return "pending", f"After a rollback it waits for an admin's approval. {candidate.reason}"
     return "active", candidate.reason

@@ -9,6 +9,7 @@ from vlearn.errors import InvalidInput, NotFound, VlearnError
 from vlearn.messages import Outcome, OutcomeRequest
 from vlearn.service.access import Caller, lapsed, refused
 from vlearn.service.context import Service, Trial
+from vlearn.service.recall import note_outcome
 from vlearn.storage import decisions, patients
 from vlearn.storage.values import dump, load
 from vlearn.study.variables import to_numbers
@@ -30,19 +31,21 @@ def record(service: Service, study: str, reports: Sequence[Report]) -> list[Outc
         for report in reports:
             try:
                 live = report.caller.digest not in revoked
-                answers.append(_record(connection, trial, report) if live else refused())
+                answers.append(record_one(connection, trial, report) if live else refused())
             except VlearnError as error:
                 answers.append(error)
     return answers
 
 
-def _record(connection: Connection, trial: Trial, report: Report) -> Outcome:
+def record_one(connection: Connection, trial: Trial, report: Report) -> Outcome:
     """Add to a decision's outcome. A repeat changes nothing; a correction keeps the old value."""
     key, request, variables = report.key, report.request, trial.study.outcome
     patient = trial.patient(connection, report.patient)
     decision = decisions.find(connection, patient.id, key)
     if decision is None:
-        raise NotFound(f"the patient has no decision {key!r}; check the key", "key")
+        raise NotFound(
+            f"the patient has no decision {key!r}; check the key", "key", "decision_not_found"
+        )
     numbers = to_numbers(variables, request.outcome, "outcome")
     values = {name: variables[name].to_value(number) for name, number in numbers.items()}
     reported = {name: value for name, value in values.items() if value is not None}
@@ -54,6 +57,7 @@ def _record(connection: Connection, trial: Trial, report: Report) -> Outcome:
     outcome = (before or {}) | reported
     delivered = decision.delivered if request.delivered is None else request.delivered
     if (outcome, delivered) != (before, decision.delivered):
+        note_outcome(connection, trial, patient, decision, dump(outcome))
         decisions.set_outcome(connection, patient, decision, dump(outcome), delivered)
         patients.save(connection, [patient])
     return Outcome(key=key, outcome=outcome, delivered=delivered)

@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal
 
 from vlearn.analysis.policy import Personal
 from vlearn.errors import Conflict
-from vlearn.messages import PolicyUsed, Reply
+from vlearn.messages import Enrolment, PolicyUsed, Reply
+from vlearn.service import enrolment
 from vlearn.service.access import Caller
-from vlearn.service.context import FromJson, Page, Service, Time, to_page
-from vlearn.service.moments import YEAR_2000, policy_used
+from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
+from vlearn.service.moments import YEAR_2000, is_fixed, policy_used
 from vlearn.storage import decisions, patients, studies
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.values import SECOND, load, now
@@ -20,7 +21,10 @@ Status = Literal["active", "paused", "withdrawn"]
 
 class Patient(Reply):
     name: str
-    status: Status
+    status: Literal[Status, "complete"]
+    """Complete: their part has lasted the study's duration, or the study is over."""
+    arm: str | None
+    timezone: str
     excluded: bool
     """Left out of learning."""
     decisions: int
@@ -30,9 +34,15 @@ class Patient(Reply):
 
 
 class PatientStatus(Patient):
+    baseline: dict[str, Value]
     personal: int | None
     """How many fits their own policy has had; null if they have none."""
     epsilon: float
+
+
+class Enrolled(PatientStatus):
+    ignored: list[str]
+    """The keys of the request that the study has no use for."""
 
 
 class ReplacedOutcome(Reply):
@@ -50,11 +60,13 @@ class LoggedDecision(Reply):
     state: dict[str, Value]
     """As it was reported."""
     inputs: dict[str, Value]
-    """As the policy saw it, with stand-ins, lags and previous actions."""
+    """As the policy saw it, with stand-ins, lags, previous actions and derived values."""
     available: bool
     paused: bool
     allowed: list[str]
     action: str
+    given: str | None = None
+    """What the phone gave instead, if the draw never reached it."""
     probability: float | None
     probabilities: dict[str, float] | None = None
     policy: PolicyUsed | None = None
@@ -64,14 +76,15 @@ class LoggedDecision(Reply):
     replaced_outcomes: list[ReplacedOutcome]
 
 
-def enrol(service: Service, caller: Caller, study: str, name: str) -> bool:
-    """False if the patient was enrolled already."""
+def enrol(
+    service: Service, caller: Caller, study: str, name: str, given: Enrolment | None = None
+) -> tuple[Enrolled, bool]:
+    """Enrol a patient or change their zone, and say whether they are new."""
     with service.writing(study, [name]) as (connection, trial):
-        if patients.find(connection, trial.id, [name]):
-            return False
-        patient_id = patients.enrol(connection, trial.id, [patients.Patient(name)])[name]
-        studies.add_event(connection, trial.id, caller.actor, "patient enrolled", patient_id)
-    return True
+        patient = patients.find(connection, trial.id, [name]).get(name) or patients.Patient(name)
+        new = not patient.id
+        ignored = enrolment.apply(connection, trial, caller, patient, given or Enrolment())
+    return Enrolled(**dict(status(service, study, name)), ignored=ignored), new
 
 
 def set_status(
@@ -124,43 +137,56 @@ def status(service: Service, study: str, name: str) -> PatientStatus:
         Personal.model_validate_json(row.policy).fits if row.policy and learning.personalize else 0
     )
     return PatientStatus(
-        **_fields(row), personal=fits or None, epsilon=learning.epsilon.after(fits)
+        **_fields(trial, row),
+        baseline=load(row.baseline) or {},
+        personal=fits or None,
+        epsilon=learning.epsilon.after(fits),
     )
 
 
 def listing(service: Service, study: str, window: Window, containing: str = "") -> Page[Patient]:
     with service.reading(study) as (connection, trial):
         found = patients.listing(connection, trial.id, window, containing)
-    return to_page(found, lambda row: Patient(**_fields(row)))
+    return to_page(found, lambda row: Patient(**_fields(trial, row)))
 
 
 def history(service: Service, study: str, name: str, window: Window) -> Page[LoggedDecision]:
     """A patient's decisions in time order."""
     with service.reading(study) as (connection, trial):
-        found = decisions.listing(connection, trial.patient(connection, name).id, window)
+        patient = trial.patient(connection, name)
+        found = decisions.listing(connection, patient.id, window)
         replaced = defaultdict(list)
         for old in decisions.replaced(connection, [row.id for row in found[0]]):
             replaced[old.decision_id].append(ReplacedOutcome(**old._asdict()))
-    return to_page(found, lambda row: _logged(trial.study, row, replaced[row.id]))
+    return to_page(found, lambda row: _logged(trial.study, patient, row, replaced[row.id]))
 
 
-def _fields(patient: Record) -> dict[str, Any]:
+def _fields(trial: Trial, patient: Record | patients.Patient) -> dict[str, Any]:
     # An imported decision index is no time.
     clocked = patient.last_at is not None and patient.last_at >= YEAR_2000
-    kept = ("name", "status", "excluded", "decisions", "enrolled_at")
+    complete = patient.status != "withdrawn" and trial.has_completed(patient.first_at)
+    kept = ("name", "arm", "excluded", "decisions", "enrolled_at")
     return {name: getattr(patient, name) for name in kept} | {
-        "last_at": patient.last_at if clocked else None
+        "status": "complete" if complete else patient.status,
+        "timezone": patient.timezone or trial.study.timezone,
+        "last_at": patient.last_at if clocked else None,
     }
 
 
-def _logged(study: Study, row: Record, replaced: list[ReplacedOutcome]) -> LoggedDecision:
+def _logged(
+    study: Study, patient: patients.Patient, row: Record, replaced: list[ReplacedOutcome]
+) -> LoggedDecision:
     flags = zip(study.actions, row.allowed, strict=True)
     fields = row._asdict() | {"action": study.actions[row.action]}
     if row.probabilities:
         fields["probabilities"] = dict(zip(study.actions, load(row.probabilities), strict=True))
     if row.epsilon is not None:  # An imported row may have probabilities, but no policy of ours.
-        fields["policy"] = policy_used(row.version, row.personal, row.epsilon)
+        fields["policy"] = policy_used(
+            row.version, row.personal, row.epsilon, is_fixed(study, patient)
+        )
     fields |= {name: load(fields[name]) for name in ("state", "inputs", "outcome")}
+    fields["inputs"] = {name: one for name, one in fields["inputs"].items() if "." not in name}
+    fields["given"] = None if row.given is None else study.actions[row.given]
     fields |= {"at": None, "index": row.at / SECOND} if row.indexed else {"index": None}
     fields["allowed"] = [action for action, flag in flags if flag == "1"]
     return LoggedDecision(**fields, replaced_outcomes=replaced)

@@ -9,7 +9,7 @@ from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
-from vlearn.storage import fits, health, studies
+from vlearn.storage import digest, fits, health, studies
 from vlearn.storage.database import lock
 from vlearn.storage.logs import to_columns
 from vlearn.storage.paging import Record, Window
@@ -106,7 +106,8 @@ def complete(service: Service, caller: Caller, name: str) -> StudyStatus:
             ended = {"status": "skipped", "reason": "the study is complete", "finished_at": now()}
             for fit in fits.unfinished(connection, trial.id):
                 fits.advance(connection, fit, **ended)
-            studies.restamp(connection, trial.id, completed_at=now(), next_due=None)
+            ending = {"completed_at": now(), "digest": digest.seal_record(connection, trial.id)}
+            studies.restamp(connection, trial.id, **ending, next_due=None)
             studies.add_event(connection, trial.id, caller.actor, "study completed")
     return status(service, name)
 

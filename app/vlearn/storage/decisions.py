@@ -1,9 +1,9 @@
-"""Decisions and their outcomes. A decision is added once and never changed."""
+"""Decisions, their outcomes, and what was given in their place. A decision is never changed."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, Table, insert, select, update
 
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.patients import Patient
@@ -17,41 +17,45 @@ WITH_OUTCOME = (
     .outerjoin_from(decisions, outcomes)
     .outerjoin_from(decisions, fallbacks)
 )
-_COLUMNS = [column.name for column in decisions.c if not column.primary_key]
-_ADD = Prepared(
-    f"""INSERT INTO decisions ("{'", "'.join(_COLUMNS)}") VALUES (:{", :".join(_COLUMNS)})"""
-)
+_ADD, _ADD_OUTCOME = Prepared.adding(decisions), Prepared.adding(outcomes)
 # One query serves a whole batch. CROSS JOIN makes SQLite look up each patient by the index.
-_BY_KEY = Prepared("""
-    SELECT d.* FROM json_each(:keys) AS wanted CROSS JOIN decisions d
-    WHERE patient_id = CAST(wanted.key AS BIGINT) AND d.key = wanted.value
-""")
-_AROUND = Prepared("""
+_MATCHING = """
+    SELECT d.*, given FROM json_each(:wanted) AS wanted CROSS JOIN decisions d
+    LEFT JOIN fallbacks ON decision_id = d.id
+    WHERE d.patient_id = CAST(wanted.key AS BIGINT) AND {}
+"""
+_BY_KEY = Prepared(_MATCHING.format("d.key = wanted.value"))
+_BY_TIME = Prepared(_MATCHING.format("d.at = CAST(wanted.value AS BIGINT)"))
+_DOSES = Prepared("""
     WITH wanted AS MATERIALIZED (
-        SELECT patient, moment, COALESCE((
-            SELECT at FROM decisions WHERE patient_id = patient AND at <= moment
-            ORDER BY at DESC LIMIT 1 OFFSET :depth
-        ), -9000000000000000000) AS since
-        FROM (
-            SELECT CAST(key AS BIGINT) AS patient, CAST(value AS BIGINT) AS moment
-            FROM json_each(:moments)
-        ) AS given
+        SELECT CAST(key AS BIGINT) AS patient,
+            CAST(value AS BIGINT) - :reach AS earliest, CAST(value AS BIGINT) + :reach AS latest
+        FROM json_each(:moments)
     )
-    SELECT patient, at, d."indexed", action, inputs FROM wanted CROSS JOIN decisions d
-    WHERE patient_id = patient AND at BETWEEN since AND moment
+    SELECT patient, at, zone, action FROM wanted CROSS JOIN decisions d
+    WHERE patient_id = patient AND action > 0 AND at BETWEEN earliest AND latest
+        AND NOT EXISTS (SELECT 1 FROM fallbacks WHERE decision_id = d.id)
     UNION ALL
-    SELECT patient, at, FALSE, action, NULL FROM wanted CROSS JOIN decisions d
-    WHERE patient_id = patient AND action > 0 AND at BETWEEN moment - :reach AND moment + :reach
-        AND at NOT BETWEEN since AND moment
+    SELECT patient, given_at, zone, given FROM wanted CROSS JOIN fallbacks f
+    JOIN decisions d ON d.id = decision_id
+    WHERE f.patient_id = patient AND given > 0 AND given_at BETWEEN earliest AND latest
 """)
 _OUTCOME = Prepared("""
-    SELECT id, outcome, delivered FROM decisions LEFT JOIN outcomes ON decision_id = id
-    WHERE patient_id = :patient AND key = :key
+    SELECT id, at, inputs, revision, imported, d.turn, COALESCE(given, action) AS given,
+        outcome, delivered
+    FROM decisions d LEFT JOIN outcomes o ON o.decision_id = id
+    LEFT JOIN fallbacks f ON f.decision_id = id
+    WHERE d.patient_id = :patient AND key = :key
 """)
-_ADD_OUTCOME = Prepared("""
-    INSERT INTO outcomes (decision_id, outcome, delivered, received_at, turn, seal)
-    VALUES (:decision_id, :outcome, :delivered, :received_at, :turn, :seal)
-""")
+_LATER = Prepared("SELECT count(*) FROM decisions WHERE patient_id = :patient AND at > :at")
+
+
+def sealed(table: Table, patient: Patient, row: dict[str, Any]) -> dict[str, Any]:
+    """Give a new row the patient's next turn and its seal. Save the patient after."""
+    row["patient_id"], row["received_at"], row["turn"] = patient.id, now(), patient.take_turn()
+    row["seal"] = seal(map(row.__getitem__, SEALED[table]))
+    patient.add_seal(row["seal"])
+    return row
 
 
 def add(connection: Connection, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -61,12 +65,24 @@ def add(connection: Connection, rows: Sequence[Mapping[str, Any]]) -> None:
 
 def with_keys(connection: Connection, keys: Mapping[int, str]) -> dict[int, Record]:
     """By patient id, the decision that has the key given for that patient, if there is one."""
-    return {row.patient_id: row for row in _BY_KEY.rows(connection, keys=dump(keys))}
+    return (
+        {row.patient_id: row for row in _BY_KEY.rows(connection, wanted=dump(keys))} if keys else {}
+    )
+
+
+def at_times(connection: Connection, times: Mapping[int, int]) -> dict[int, Record]:
+    """Likewise, by its time."""
+    rows = _BY_TIME.rows(connection, wanted=dump(times)) if times else ()
+    return {row.patient_id: row for row in rows}
 
 
 def find(connection: Connection, patient_id: int, key: str) -> Record | None:
-    """A decision's `id`, with its `outcome` and `delivered`."""
+    """What storing a decision's outcome takes, with any `outcome` and `delivered` that it has."""
     return next(iter(_OUTCOME.rows(connection, patient=patient_id, key=key)), None)
+
+
+def count_later(connection: Connection, patient_id: int, at: int) -> int:
+    return int(_LATER.rows(connection, patient=patient_id, at=at)[0][0])
 
 
 def listing(
@@ -76,17 +92,16 @@ def listing(
     return page(connection, query, decisions.c.at, window)
 
 
-def around(
-    connection: Connection, moments: Mapping[int, int], depth: int, reach: int
-) -> Sequence[Record]:
-    """What a decision at each patient's moment depends on.
+def doses(connection: Connection, moments: Mapping[int, int], reach: int) -> Sequence[Record]:
+    """The patient, time, zone and action of what was really given within `reach` of a moment."""
+    return _DOSES.rows(connection, moments=dump(moments), reach=reach) if moments else []
 
-    That is any row at the moment itself, at least `depth` rows before it, and the rows within
-    `reach` on either side whose action was not the first. Those last come without `inputs`.
-    """
-    if not moments:
-        return []
-    return _AROUND.rows(connection, moments=dump(moments), depth=depth, reach=reach)
+
+def add_fallback(
+    connection: Connection, patient: Patient, decision_id: int, given: int, at: int
+) -> None:
+    row = {"decision_id": decision_id, "given": given, "given_at": at}
+    connection.execute(insert(fallbacks), sealed(fallbacks, patient, row))
 
 
 def set_outcome(
@@ -94,15 +109,14 @@ def set_outcome(
 ) -> None:
     """Store a decision's outcome. One that it replaces stays on record. Save the patient after."""
     delivered = None if delivered is None else bool(delivered)
-    row = (decision.id, outcome, delivered, now(), patient.take_turn())
-    patient.add_seal(sealed := seal(row))
-    values = dict(zip(SEALED[outcomes], row, strict=True), seal=sealed)
+    row = {"decision_id": decision.id, "outcome": outcome, "delivered": delivered}
+    del sealed(outcomes, patient, row)["patient_id"]
     if decision.outcome is None:
-        _ADD_OUTCOME.run_for_each(connection, [values])
+        _ADD_OUTCOME.run_for_each(connection, [row])
         return
     old = select(outcomes).filter_by(decision_id=decision.id)
     connection.execute(insert(replaced_outcomes).from_select(outcomes.c.keys(), old))
-    connection.execute(update(outcomes).filter_by(decision_id=decision.id).values(values))
+    connection.execute(update(outcomes).filter_by(decision_id=decision.id).values(row))
 
 
 def replaced(connection: Connection, decision_ids: Collection[int]) -> Sequence[Record]:

@@ -14,7 +14,7 @@ from vlearn.storage.paging import Record
 from vlearn.storage.patients import Patient
 from vlearn.storage.schema import decisions, fallbacks, outcomes, revisions
 from vlearn.storage.values import SECOND, load
-from vlearn.study import Log, Source, Study, Variable, tracked
+from vlearn.study import Log, Source, Study, Variable
 from vlearn.study.log import NO_ARM, group_patients
 
 CHUNK = 2_000  # rows that are Python objects at once
@@ -109,10 +109,9 @@ def pack(
     )
 
 
-def to_log(stored: Stored, study: Study, recorded: Mapping[str, Variable] | None = None) -> Log:
-    """The `recorded` inputs are kept as each decision saw them: by default, all the derived."""
-    if recorded is None:
-        recorded = {name: study.variables[name] for name in study.derived} | tracked(study)
+def to_log(stored: Stored, study: Study) -> Log:
+    """Derived values are kept as each decision saw them."""
+    recorded = {name: study.variables[name] for name in study.derived}
     columns, owners = dict(stored.columns), stored.patients
     revision, patient = columns.pop("revision"), columns["patient"]
 
@@ -147,7 +146,7 @@ def added_in(connection: Connection, study_id: int, study: Study) -> dict[str, i
     if not names:
         return {}
     query = select(*revisions.c["revision", "definition"]).filter_by(study_id=study_id)
-    added = {}
+    added: dict[str, int] = {}
     for revision, text in connection.execute(query.order_by(revisions.c.revision.desc())):
         tables = [load(text).get(table, ()) for table in ("state", "baseline", "outcome")]
         added |= {name: revision for name in names if any(name in table for table in tables)}
@@ -214,7 +213,7 @@ def _parse(variables: Mapping[str, Variable], listed: str) -> dict[str, Floats]:
     documents = load(listed) if variables else []
     columns = {}
     for name, variable in variables.items():
-        values = map(dict.get, documents, repeat(name), repeat(np.nan))
+        values: Iterable[Any] = map(dict.get, documents, repeat(name), repeat(np.nan))
         if variable.levels:
             positions = {level: place for place, level in enumerate(variable.levels)}
             values = map(positions.get, values, repeat(np.nan))

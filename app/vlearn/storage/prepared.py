@@ -6,9 +6,9 @@ so these go to the driver as they are. SQLite then gives a boolean as 0 or 1.
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Table
 
 from vlearn.storage.paging import Record
 from vlearn.storage.values import dump
@@ -24,6 +24,13 @@ class Prepared:
             "sqlite": re.sub(r"IN (:\w+)", r"IN (SELECT value FROM json_each(\1))", sql),
             "postgresql": re.sub(r":(\w+)", r"%(\1)s", postgres),
         }
+
+    @classmethod
+    def adding(cls, table: Table) -> Self:
+        """The INSERT of every column but `id`."""
+        names = [column.name for column in table.c if column.name != "id"]
+        quoted = ", ".join(f'"{name}"' for name in names)
+        return cls(f"INSERT INTO {table.name} ({quoted}) VALUES (:{', :'.join(names)})")
 
     def rows(self, connection: Connection, **values: object) -> Sequence[Record]:
         if connection.dialect.name == "sqlite":

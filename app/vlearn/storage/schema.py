@@ -174,7 +174,7 @@ scheduled = Table(
     Column("id", Id, primary_key=True),
     _part_of("patient_id", "patients"),
     *_draw(),
-    _required("since", BigInteger),  # no other draw is made between then and just after `at`
+    _required("since", BigInteger),  # no later schedule may draw between then and `at`
     *_receipt(),
     _required("settled", Boolean, default=False),  # a decision or an observation has taken it up
     _required("withheld", Boolean, default=False),  # a later schedule could not repeat it

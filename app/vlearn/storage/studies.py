@@ -108,6 +108,12 @@ def event_listing(
     return page(connection, query, events.c.id, window)
 
 
+def erased(connection: Connection, study_id: int) -> Sequence[int]:
+    """The ids of the patients whose erasure is on record."""
+    query = select(events.c.patient_id).filter_by(study_id=study_id, kind="patient erased")
+    return connection.scalars(query).all()
+
+
 def count_refusal(connection: Connection, study_id: int, cause: str, latest: str) -> None:
     first = {"study_id": study_id, "hour": now() // HOUR * HOUR, "cause": cause, "requests": 1}
     last = {"latest": latest, "last_at": now()}

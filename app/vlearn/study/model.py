@@ -79,6 +79,15 @@ class Study(Design):
             raise InvalidInput(f"{path}: {error}", error.field) from None
 
     @classmethod
+    def of(cls, given: Self | str | PathLike[str]) -> Self:
+        """A study as it is, or the one in a file."""
+        if isinstance(given, str | PathLike):
+            return cls.load(given)
+        if not isinstance(given, cls):
+            raise InvalidInput("study: give a path, or read one with vlearn.Study.load", "study")
+        return given
+
+    @classmethod
     def parse(cls, content: bytes | Mapping[str, Any]) -> Self:
         """Check a study file's content, or the same structure as a mapping."""
         try:
@@ -117,12 +126,6 @@ class Study(Design):
         scope = {**self.before, "action": Variable(levels=self.actions)}
         scope |= {f"next.{name}": variable for name, variable in self.state.items()}
         return scope | {f"outcome.{name}": variable for name, variable in self.outcome.items()}
-
-    @cached_property
-    def memory(self) -> int:
-        """How many earlier rows the lags and carried values of one decision can depend on."""
-        depths = [max(one.lags, one.missing == "last") for one in self.state.values()]
-        return int(max(self.previous_actions, *depths))
 
     @cached_property
     def utility_expression(self) -> Expression:

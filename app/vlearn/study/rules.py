@@ -11,8 +11,7 @@ from vlearn.study.log import Log
 from vlearn.study.model import Study
 from vlearn.study.runs import changes, latest
 from vlearn.study.variables import Inputs
-from vlearn.study.zones import DAY as DAY
-from vlearn.study.zones import local_time as local_time
+from vlearn.study.zones import DAY, local_time
 
 
 @dataclass(frozen=True)

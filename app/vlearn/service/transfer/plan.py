@@ -17,7 +17,7 @@ from vlearn.storage.paging import Record
 from vlearn.storage.transfer import frames
 from vlearn.storage.values import SECOND
 from vlearn.study import Source, Study
-from vlearn.study.history import resolve
+from vlearn.study.memory import resolve
 from vlearn.tables.export import spell, spell_time, to_log
 from vlearn.tables.notes import wrong_clock
 from vlearn.tables.records import Records

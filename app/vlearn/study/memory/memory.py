@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -60,7 +61,7 @@ class Memory:
         self._parts = list(zip(trackers, (slice(*pair) for pair in pairwise(edges)), strict=True))
         self.size = edges[-1]
 
-    @property
+    @cached_property
     def layout(self) -> str:
         """Differs between studies whose memories cannot stand for each other."""
         keys = {"actions", "state", "baseline", "derived", "outcome", "rules", "previous_actions"}
@@ -105,7 +106,7 @@ class Memory:
             [tracker.push(held[:, part], row) for tracker, part in self._parts if tracker.size], 1
         )
 
-    @property
+    @cached_property
     def needs_outcomes(self) -> bool:
         """Whether `revise` can change anything."""
         names = (name for one in self.study.derivations.values() for name in one.names)
@@ -145,6 +146,11 @@ class Memory:
             before[turn == 0] = 0
             inputs |= _replaced(tracker.read(before, inputs), log.recorded)
         return inputs, held
+
+    @cached_property
+    def recorded(self) -> dict[str, Variable]:
+        """The inputs that are stored with each decision."""
+        return self.study.variables | tracked(self.study)
 
     def _sequel(self, given: Ints, outcome: Inputs | None) -> dict[str, Floats]:
         sequel = {"action": np.asarray(given, dtype=float)}

@@ -14,7 +14,7 @@ from vlearn.study.runs import decayed_sums
 from vlearn.study.variables import Inputs
 
 SPANS = (2, 5, 10, 20)  # decisions
-ACTION_SPAN = 10
+LIMIT_DECAY = 1 - 1 / 10  # of the series that the dose limit watches
 
 
 class Recent(NamedTuple):
@@ -29,7 +29,7 @@ def recent(study: Study) -> dict[str, Recent]:
     positions = np.arange(len(study.actions))
     series = {f"recent.dose_{span}": Recent(positions > 0, 1 - 1 / span) for span in SPANS}
     for action in positions[1:] if len(positions) > 2 else ():
-        series[f"recent.action_{action}"] = Recent(positions == action, 1 - 1 / ACTION_SPAN)
+        series[f"recent.action_{action}"] = Recent(positions == action, LIMIT_DECAY)
     return series
 
 

@@ -1,0 +1,54 @@
+"""Run every check of the audit over a study."""
+
+from collections.abc import Iterator, Sequence
+
+from vlearn.service.audit import record
+from vlearn.service.audit.draws import check_draws, was_drawn
+from vlearn.service.audit.findings import Archive, Audit, Difference
+from vlearn.service.audit.replay import check_inputs
+from vlearn.service.context import Service
+from vlearn.storage import digest, enrolments, studies
+from vlearn.storage.replay import History, histories
+from vlearn.storage.schema import decisions
+
+
+def audit(service: Service, study: str) -> Audit:
+    """Reads one snapshot, a few whole patients at a time, and holds up nobody."""
+    derived, stored, found, present = 0, 0, [], []
+    with service.reading(study) as (connection, trial):
+        archive, row = Archive(connection, trial), studies.find(connection, study)
+        roll = {entry.patient_id: entry for entry in enrolments.everyone(connection, trial.id)}
+        assert row
+        for group in histories(connection, trial.id):
+            found += _check(archive, group)
+            for one in group:
+                found += record.check_enrolment(one, roll.get(one.patient.id), trial.complete)
+                derived += sum(map(was_drawn, one.rows[decisions]))
+                stored += len(one.rows[decisions])
+                present.append(one.patient.id)
+        found += record.check_roll(archive, row, roll, present)
+        now = digest.of_study(connection, trial.id) if trial.complete else None
+    if now != row.digest:
+        detail = "the record is not as it was when the study was completed"
+        found.append(Difference(patient="", key=None, field="digest", detail=detail))
+    return Audit(
+        study=study, derived=derived, not_drawn=stored - derived, differences=found, digest=now
+    )
+
+
+def audit_all(service: Service) -> Iterator[Audit]:
+    with service.database.read() as connection:
+        names = studies.names(connection)
+    return (audit(service, name) for name in names)
+
+
+def _check(archive: Archive, group: Sequence[History]) -> list[Difference]:
+    """Each row is named once, by the check that says most of it."""
+    drawn = list(check_draws(archive, group))
+    unsealed = [difference for one in group for difference in record.check_seals(one)]
+    suspects = {one.patient for one in [*drawn, *(one for one in unsealed if one.field != "row")]}
+    found = drawn + list(
+        check_inputs(archive, [h for h in group if h.patient.name not in suspects])
+    )
+    named = {(one.patient, one.key) for one in found}
+    return found + [one for one in unsealed if (one.patient, one.key) not in named]
