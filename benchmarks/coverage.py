@@ -14,8 +14,6 @@ from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 import vlearn
-from vlearn.analysis.sample import Sample
-from vlearn.analysis.valuing import Valuer
 from vlearn.simulation.rollout import collect, constant, following, utilities
 from vlearn.simulation.worlds import WORLDS, NoEffect
 
@@ -98,27 +96,22 @@ def judged(value, truth):
 def fixed(world, truths, log):
     """Policies chosen before the data was seen."""
     study, true = world.study, truths.named
-    sample = Sample.of(study, log)
-    valuer = Valuer(sample)
-    names = ("best rule", "never treat", "always treat")
-    probabilities = {name: rules(world)[name](sample.inputs) for name in names}
-    valued = {name: valuer.policy(probabilities[name]) for name in names}
-    for name in names:
-        yield name, judged(valuer.value(valued[name]), true(name))
-    gain = valuer.value(valued["best rule"], valuer.logged())
+    named = rules(world)
+    for name in ("best rule", "never treat", "always treat"):
+        yield name, judged(vlearn.evaluate(study, log, named[name]), true(name))
+    gain = vlearn.evaluate(study, log, named["best rule"], against="logged")
     yield "best rule minus logged", judged(gain, true("best rule") - true("logged"))
 
     paper = study.amended({"evaluation": {"variance": "paper"}, "estimator": {"basis": "gaussian"}})
-    value = vlearn.evaluate(paper, log, lambda _: probabilities["best rule"])
+    value = vlearn.evaluate(paper, log, named["best rule"])
     yield "best rule, the paper's variance and basis", judged(value, true("best rule"))
 
 
 def estimated(world, truths, log):
     """The actions followed the state, and the log does not say how."""
     study = world.study.amended({"learning": {"estimate_probabilities": True}})
-    sample = Sample.of(study, replace(log, probability=np.full(len(log), np.nan)))
-    valuer = Valuer(sample)
-    value = valuer.value(valuer.policy(rules(world)["best rule"](sample.inputs)))
+    unlogged = replace(log, probability=np.full(len(log), np.nan))
+    value = vlearn.evaluate(study, unlogged, rules(world)["best rule"])
     truth = truths.observed(len(log) // len(log.patients))
     yield "best rule, estimated probabilities", judged(value, truth)
 

@@ -10,12 +10,10 @@ from itertools import count
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+import vlearn
 from benchmarks import online_paper
 from vlearn.analysis.fanout import fan_out
-from vlearn.analysis.fit import learn_from
 from vlearn.analysis.refit import refit
-from vlearn.analysis.sample import Sample
-from vlearn.analysis.valuing import Valuer, cross_fitted
 from vlearn.learning.policy import with_floor
 from vlearn.simulation.methods import METHODS, Method, Unchecked
 from vlearn.simulation.plan import Plan
@@ -127,18 +125,15 @@ def true_value(world, served, rule, run):
 def intervals(name, run):
     """For each policy: whether its interval covers, its error and its half width."""
     world, method = WORLDS[name](), Recorded(WORLDS[name].study)
-    sample = Sample.of(world.study, run_trial(world, method, PLAN, (SEED, run)).log)
-    valuer = Valuer(sample)
+    log = run_trial(world, method, PLAN, (SEED, run)).log
+    result, gain = vlearn.fit(world.study, log), "learned minus starting"
     # A world's best rule may read its cohort, so it needs one of the size that it is asked about.
-    world.start(len(sample.transitions), np.random.default_rng(0))
+    world.start(result.summary.rows.used, np.random.default_rng(0))
     rules = {"best rule": world.best_rule, "starting probabilities": constant(world.study.start)}
-    valued = {label: valuer.policy(rule(sample.inputs)) for label, rule in rules.items()}
-    rules["learned"] = following(learn_from(sample).policy)
-    valued["learned"] = valuer.policy(cross_fitted(sample))
+    values = {label: vlearn.evaluate(world.study, log, rule) for label, rule in rules.items()}
+    values |= {"learned": result.value, gain: result.summary.start.difference}
+    rules["learned"] = following(result.policy)
     true = {label: true_value(world, method.served, rule, run) for label, rule in rules.items()}
-    values = {label: valuer.value(one) for label, one in valued.items()}
-    gain = "learned minus starting"
-    values[gain] = valuer.value(valued["learned"], valued["starting probabilities"])
     true[gain] = true["learned"] - true["starting probabilities"]
     return {
         label: (one.low <= true[label] <= one.high, one.estimate - true[label], one.high - one.low)

@@ -141,6 +141,49 @@ class Levels(Additive):
         return 0.15 + 0.2 * self.x
 
 
+class Dulling(Additive):
+    """Recent prompts dull the next one, and cost nothing else."""
+
+    study, decay = additive("dulling"), 0.7
+
+    def effect(self):
+        return 0.9 + 0.4 * self.x - 1.6 * self.wear
+
+    def best_rule(self, inputs):
+        return pick(self.effect() > 0.45, 2)
+
+
+class Habit(Additive):
+    """A prompt annoys at once, and builds a habit that the app does not send."""
+
+    study, cost, decay = additive("habit"), -0.9, 0.6
+
+    def effect(self):
+        return -0.9 + 0.6 * self.x
+
+
+class Ridge(Additive):
+    """A prompt helps where two numbers agree in sign, in patients at their own levels."""
+
+    study, levels = additive("ridge"), 1.0
+
+    def effect(self):
+        return 0.7 * np.tanh(2 * self.x * self.other)
+
+
+class Backlash(Additive):
+    """Every prompt helps a little at once, and costs three times that soon after."""
+
+    study, cost, decay = additive("backlash"), 0.9, 0.5
+
+    def effect(self):
+        return np.full(len(self.x), 0.3)
+
+
+# These were written once the default was settled, and guided nothing.
+HELD_OUT = (Dulling, Habit, Ridge, Backlash)
+
+
 class Brushing:
     """Zero-inflated seconds, strong levels, and a response that shrinks under many prompts.
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from vlearn.simulation.rehearsal import simulate as simulate
     from vlearn.study import Study as Study
 
+__version__ = "0.2.0"
+
 # Each name is imported at its first use, so that the command starts without numpy and scipy.
 _MODULES = {
     "Client": "vlearn.client",

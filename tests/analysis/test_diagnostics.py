@@ -84,9 +84,9 @@ def test_unequal_follow_up():
 
 
 def test_an_ill_conditioned_solve():
-    """The state only ever rises, so the log does not show where it ends."""
+    """The state only ever runs away, so the log does not show where it ends."""
     data = simple_log(6, 10)
-    data["x"] = 1.5 ** data["time"] + data["x"] / 1e4
+    data["x"] = 1.5 ** data["time"] * np.where(data["patient"], 1, -1) + data["x"] / 1e4
     data["utility"] = data["x"]
     value = vlearn.evaluate(simple_study(discount=0.9), data, "logged")
     assert [one.severity for one in value.diagnostics if one.code == "ill_conditioned"] == ["error"]
@@ -100,7 +100,7 @@ def test_outcomes_that_go_missing_after_one_action():
 
 def test_few_patients_are_cut_into_periods():
     value = vlearn.fit(simple_study(), simple_log(1, 600)).summary
-    assert (value.value.interval, codes(value)) == ("periods", {"few_patients"})
+    assert (value.value.interval, codes(value)) == ("periods", {"few_patients", "harmful_floor"})
     assert value.improves
 
 

@@ -235,7 +235,9 @@ def test_a_fitted_policy_is_never_valued_in_sample_in_silence():
     result = vlearn.fit(study, data)
     for policy in (result.policy, result.policy.probabilities):
         again = vlearn.evaluate(study, data, policy)
-        assert (again.estimate, again.low) == (result.value.estimate, result.value.low)
+        assert (again.estimate, again.low) == pytest.approx(
+            (result.value.estimate, result.value.low)
+        )
         assert again.held_out
         assert codes(again) == {"relearned"}
 

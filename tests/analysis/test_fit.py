@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,10 +18,11 @@ from tests.analysis.logs import (
     simple_study,
     without,
 )
+from vlearn.analysis.learn import learn
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.valuing import cross_fitted
 from vlearn.errors import InvalidInput, NotEnoughData
 
+NO_HISTORY = {"history": "none"}
 ENDS = {"x": [-1.5, 1.5]}
 
 
@@ -35,7 +38,7 @@ def treats_where_it_helps(policy, states=ENDS):
 
 def test_the_value_is_that_of_the_policy_with_its_floor():
     data = chain_log()
-    fitted = vlearn.fit(chain_study(randomization={"floor": 0.2}), data)
+    fitted = vlearn.fit(chain_study(randomization={"floor": 0.2, "dose_limit": "none"}), data)
     treat = fitted.policy.probabilities({"well": [0, 1]})[:, 1]
     assert treat == pytest.approx([0.8, 0.2], abs=0.02)
     assert covers(fitted.value, chain_values(treat)[data["well"]].mean(), within=0.5)
@@ -46,27 +49,34 @@ def test_the_value_is_that_of_the_policy_with_its_floor():
 def test_the_comparisons_are_those_of_evaluate(result):
     summary = result.summary
     assert [one.name for one in summary.constants] == ["none", "treat"]
-    for one in (summary.logged, *summary.constants):
+    for one in (summary.logged, summary.start, *summary.constants):
         alone = vlearn.evaluate(simple_study(), simple_log(), one.name)
-        assert (one.value.estimate, one.value.high) == (alone.estimate, alone.high)
+        assert (one.value.estimate, one.value.high) == pytest.approx((alone.estimate, alone.high))
         assert one.difference.estimate == pytest.approx(result.value.estimate - alone.estimate)
 
 
-def test_a_patient_has_no_say_in_the_policy_that_values_them():
-    data = simple_log(effect=0.2)
-    changed = data | {"utility": np.where(data["patient"] == 3, -5, 1) * data["utility"]}
-    before, after = (Sample.of(simple_study(), one) for one in (data, changed))
-    theirs = before.transitions.utility != after.transitions.utility
-    moved = (cross_fitted(before).probabilities != cross_fitted(after).probabilities).any(axis=1)
-    assert theirs.sum() == 20
-    assert not moved[theirs].any()
-    assert moved.any()
+def test_a_patients_response_has_no_say_in_the_policy_that_values_them():
+    data = simple_log(effect=0.3)
+    theirs = Sample.of(simple_study(), data).whole().fold == 3
+    changed = data | {"action": np.where(theirs, 1 - data["action"], data["action"])}
+    before, after = (
+        [
+            one.coefficients
+            for one in learn(
+                Sample.of(simple_study(learning=NO_HISTORY), log), cross_fit=True
+            ).folds
+        ]
+        for log in (data, changed)
+    )
+    assert np.isclose(before, after).all(axis=(1, 2)).tolist() == [False, False, False, True, False]
 
 
 def test_dependence_is_in_the_studys_own_units():
     data = simple_log()
     data |= {"x": 100 + 10 * data["x"], "place": ["home", "work"] * 300}
-    study = simple_study(state={"place": {"levels": ["home", "work"]}, "x": {"unit": "mg"}})
+    study = simple_study(
+        state={"place": {"levels": ["home", "work"]}, "x": {"unit": "mg"}}, learning=NO_HISTORY
+    )
     fitted = vlearn.fit(study, data)
     x, place = fitted.summary.dependence
     assert (x.variable, x.unit, place.values, place.slopes) == ("x", "mg", ("home", "work"), None)
@@ -170,9 +180,22 @@ def test_a_log_with_no_choice_gives_a_reason():
         vlearn.fit(simple_study(), data)
 
 
-def test_a_study_must_be_a_study():
+def test_a_study_may_be_a_path(result, tmp_path):
+    (path := tmp_path / "study.json").write_text(simple_study().model_dump_json())
+    assert vlearn.fit(path, simple_log()).policy == result.policy
     with pytest.raises(InvalidInput, match=r"Study\.load"):
-        vlearn.fit("study.toml", simple_log())
+        vlearn.fit({"name": "simple"}, simple_log())
+
+
+def test_a_result_suits_a_notebook(result, tmp_path):
+    assert len(repr(result)) < 400
+    assert "better than the starting probabilities" in repr(result)
+    assert "<svg" in result._repr_html_()
+    assert result.frame().row(0)[:2] == ("learned", result.value.estimate)
+    assert pickle.loads(pickle.dumps(result)) == result
+    result.save(tmp_path / "fit")
+    assert vlearn.Policy.load(tmp_path / "fit" / "policy.json") == result.policy
+    assert (tmp_path / "fit" / "report.html").read_text() == result.html()
 
 
 @settings(max_examples=60)

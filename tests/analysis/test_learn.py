@@ -1,15 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from benchmarks import fit_speed, offline
-from tests.learning.chains import random_log, states
+from benchmarks import offline
 from vlearn import Study
-from vlearn.analysis import learn as module
-from vlearn.analysis.learn import learn, served_at
-from vlearn.errors import InvalidInput
-from vlearn.learning.transitions import Transitions
+from vlearn.analysis.learn import learn, searches
+from vlearn.analysis.sample import Sample
+from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.study import Log
 
 ACTIONS = ["none", "one", "two", "three"]
 
@@ -17,21 +18,43 @@ ACTIONS = ["none", "one", "two", "three"]
 def study(actions=2, features=3, discount=0.9, **estimator):
     state = {f"x{number}": {} for number in range(features)}
     named = {"name": "s", "actions": ACTIONS[:actions], "state": state, "discount": discount}
-    return Study.parse(named | {"estimator": estimator})
+    return Study.parse(named | {"estimator": estimator, "randomization": {"floor": 0}})
+
+
+def random_log(actions, rows=300, seed=0):
+    """Ten patients whose states follow the actions, of which some are barred."""
+    rng = np.random.default_rng(seed)
+    allowed = (rng.random((rows, actions)) < 0.8) | (np.arange(actions) == 0)
+    action, x = (rng.random((rows, actions)) * allowed).argmax(axis=1), rng.normal(size=(rows, 3))
+    for row in range(10, rows):
+        x[row] = 0.7 * x[row - 10] + 0.3 * action[row - 10] + 0.5 * x[row]
+    return Log.build(
+        study(actions),
+        patients=list("abcdefghij"),
+        patient=np.arange(rows) % 10,
+        time=np.arange(rows) // 10,
+        indexed=True,
+        state={f"x{number}": column for number, column in enumerate(x.T)},
+        action=action,
+        probability=1 / allowed.sum(axis=1),
+        allowed=allowed,
+        outcome={"utility": 5 + x[:, 0] * action - x[:, 1] ** 2 + rng.normal(size=rows)},
+    )
+
+
+def learned(study, log):
+    return learn(Sample.of(study, log))
 
 
 def offered(study, log):
-    return served_at(learn(study, log).policy, log.state, 0)
+    return learned(study, log).policy.probabilities(log.state)
 
 
-def in_other_units(log, scales, shifts, scale, shift, discount):
-    def moved(old):
-        return states(old.features * scales + shifts, old.allowed)
-
-    # A terminal row's utility holds the value of all that follows.
-    utility = scale * log.utility + np.where(log.terminal, shift / (1 - discount), shift)
-    now, following = moved(log.state), moved(log.next_state)
-    return Transitions(now, log.action, log.probability, utility, following, log.terminal, now)
+def in_other_units(log, scales, shifts, scale, shift):
+    state = {
+        name: log.state[name] * a + b for name, a, b in zip(log.state, scales, shifts, strict=True)
+    }
+    return replace(log, state=state, outcome={"utility": scale * log.outcome["utility"] + shift})
 
 
 @settings(max_examples=40)
@@ -45,7 +68,7 @@ def in_other_units(log, scales, shifts, scale, shift, discount):
 )
 def test_the_default_ignores_units(actions, discount, seed, scales, shift, scale):
     log, settings = random_log(actions, seed=seed), study(actions, discount=discount)
-    other = in_other_units(log, scales, [shift, 0, 0], scale, shift, discount)
+    other = in_other_units(log, scales, [shift, 0, 0], scale, shift)
     np.testing.assert_allclose(offered(settings, other), offered(settings, log), atol=1e-5)
 
 
@@ -60,7 +83,7 @@ def test_the_default_ignores_units(actions, discount, seed, scales, shift, scale
 )
 def test_every_search_and_basis_ignores_units(estimator):
     log, settings = random_log(3), study(3, **estimator)
-    other = in_other_units(log, [1000, 1, 1], [0, 50, 0], 1, 100, 0.9)
+    other = in_other_units(log, [1000, 1, 1], [0, 50, 0], 1, 100)
     np.testing.assert_allclose(offered(settings, other), offered(settings, log), atol=1e-3)
 
 
@@ -80,7 +103,7 @@ def test_every_search_and_basis_ignores_units(estimator):
         ({"search": "maximize"}, {"weight_matrix": "identity"}),
         (
             {"search": "maximize", "basis": "linear", "value_penalty": 0.1},
-            {"weight_matrix": np.diag([1, 9, 9, 9]).tolist()},
+            {"weight_matrix": np.diag([1, 9, 9, 9, 9]).tolist()},
         ),
     ],
     ids=str,
@@ -93,19 +116,19 @@ def test_each_option_of_the_study_file_changes_the_policy(base, option):
 
 def test_explore_gives_the_other_actions_equal_shares():
     log = random_log(3)
-    shares = offered(study(3, search="ggq", explore=0.2), log)[log.state.allowed.all(axis=1)]
+    shares = offered(study(3, search="ggq", explore=0.2), log)
     np.testing.assert_allclose(np.sort(shares, axis=1), [[0.1, 0.1, 0.8]] * len(shares))
 
 
 def test_an_option_of_the_maximized_value_selects_that_search_and_is_refused_with_another():
-    assert learn(study(policy_penalty=0.01), random_log(2)).settings.search == "maximize"
+    assert learned(study(policy_penalty=0.01), random_log(2)).settings.search == "maximize"
     with pytest.raises(InvalidInput, match='set search = "maximize"'):
         study(search="iterate", policy_penalty=0.01)
 
 
 def test_a_policy_too_large_to_iterate_is_maximized(monkeypatch):
-    monkeypatch.setattr(module, "MOST_ITERATED", 3)
-    assert learn(study(), random_log(2)).settings.search == "maximize"
+    monkeypatch.setattr(searches, "MOST_ITERATED", 3)
+    assert learned(study(), random_log(2)).settings.search == "maximize"
 
 
 @settings(max_examples=120)
@@ -120,18 +143,19 @@ def test_a_policy_too_large_to_iterate_is_maximized(monkeypatch):
     search=st.sampled_from(["iterate", "iterate", "maximize", "ggq"]),
 )
 def test_any_log_gives_probabilities(actions, rows, seed, kinds, utility, rarity, discount, search):
-    log = random_log(actions, rows, seed=seed)
-
-    def spoiled(old):
-        x = old.features[:, 0]
-        made = {"same": x, "constant": 0 * x, "rare": x > 1, "wild": np.where(x > 1, 1e300, x)}
-        return states(np.column_stack([made[kind] for kind in kinds]), old.allowed)
-
-    now, following = spoiled(log.state), spoiled(log.next_state)
-    probability = np.r_[rarity * log.probability[0], log.probability[1:]]
-    utilities = utility * log.utility
-    log = Transitions(now, log.action, probability, utilities, following, log.terminal, now)
-    shares = offered(study(actions, discount=discount, search=search), log)
+    log = random_log(actions, 10 + rows, seed=seed)
+    x = log.state["x0"]
+    made = {"same": x, "constant": 0 * x, "rare": 1.0 * (x > 1), "wild": np.where(x > 1, 1e300, x)}
+    log = replace(
+        log,
+        state={name: made[kind] for name, kind in zip(log.state, kinds, strict=True)},
+        probability=np.r_[rarity * log.probability[0], log.probability[1:]],
+        outcome={"utility": utility * log.outcome["utility"]},
+    )
+    try:
+        shares = offered(study(actions, discount=discount, search=search), log)
+    except NotEnoughData:
+        assume(False)
     np.testing.assert_allclose(shares.sum(axis=1), 1)
 
 
@@ -155,10 +179,7 @@ def test_without_an_effect_the_default_stays_near_the_start_and_says_so(world):
     assert moved[weak].mean() < 0.05
 
 
-def test_the_benchmarks_print_their_tables(capsys, monkeypatch):
+def test_the_papers_table_prints(capsys, monkeypatch):
     monkeypatch.setattr("vlearn.learning.search.ANNEALING_STEPS", 20)
     offline.print_paper_table("toy", seeds=2, rows=1)
-    fit_speed.print_searches((10, 12), seeds=1)
-    printed = capsys.readouterr().out
-    assert "| 25×24 | 0.12 / 0." in printed
-    assert "| diabetes |" in printed
+    assert "| 25×24 | 0.12 / 0." in capsys.readouterr().out

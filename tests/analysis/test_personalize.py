@@ -4,57 +4,40 @@ import numpy as np
 import pytest
 
 from vlearn.analysis import personalize as module
-from vlearn.analysis.fit import learn_from
+from vlearn.analysis.learn import learn
 from vlearn.analysis.personalize import Version, personalize
-from vlearn.analysis.promotion import stamped
 from vlearn.analysis.refit import refit
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.serving import serve
 from vlearn.simulation.rollout import collect
 from vlearn.simulation.worlds import WORLDS
+from vlearn.study.states import to_inputs
 
 WORLD = WORLDS["toy-opposite"]
 LOG = collect(WORLD(), 24, 48, np.random.default_rng(0))
 VARIANTS = pytest.mark.parametrize("variant", ["shrunk", "own"])
 
 
-@pytest.fixture
-def large(monkeypatch):
-    """As in a large study, only a few patients stand for the cohort."""
-    monkeypatch.setattr(module, "COHORT_ROWS", 0)
-    monkeypatch.setattr(module, "COHORT_PATIENTS", 4)
-
-
 def study_of(variant="shrunk"):
     return WORLD.study.amended({"learning": {"personal": variant}})
 
 
-def fitted(study, log, serving=None, seen=None):
-    """A version, without the valuation of a whole refit. `seen` collects the patients fitted."""
-
-    def counting(work, tasks):
-        for task in tasks if seen is not None else ():
-            seen.append(len(task.real if hasattr(task, "real") else task.weight))
-        return map(work, tasks)
-
+def fitted(study, log, serving=None):
+    """A version, without the valuation of a whole refit."""
     sample = Sample.of(study, log)
-    policy = stamped(learn_from(sample).policy, log)
-    return Version(policy, personalize(sample, policy, serving, counting))
+    policy = learn(sample).policy
+    return Version(policy, personalize(sample, policy, serving))
 
 
 def coefficients(version):
     return np.array([one.coefficients for one in version.personal.values()])
 
 
-def logits(policy, beta):
-    return policy.design({"s1": np.array([-1.0, 0, 1]), "s2": np.array([1.0, 0, 0.5])}) @ beta
-
-
 @VARIANTS
 def test_opposite_responders_get_opposite_offers(variant):
     study = study_of(variant)
     version = refit(study, LOG, None).version
-    state = {"s1": np.full(24, 1.5), "s2": np.zeros(24)}
+    state = to_inputs(study, {"s1": np.full(24, 1.5), "s2": np.zeros(24)}, version.policy.typical)
     personal = [version.personal[name] for name in LOG.patients]
     served = serve(study, version.policy, state, np.ones((24, 2), dtype=bool), personal)
     right = (served.personal[:, 1] > 0.5) == [True, False] * 12
@@ -98,27 +81,17 @@ def test_units_change_nothing(variant):
     np.testing.assert_allclose(one, two, atol=1e-4)
 
 
-@VARIANTS
-def test_only_patients_with_news_are_fitted_again(variant, large):
-    study, seen = study_of(variant), []
-    before = fitted(study, LOG.take((LOG.time < 30) | (LOG.patient >= 6)))
-    corrected = LOG.outcome["utility"] + ((LOG.patient == 6) & (LOG.time == 3))
-    after = fitted(study, replace(LOG, outcome={"utility": corrected}), before, seen)
-    assert 7 <= sum(seen) <= 7 + 4 * (variant == "shrunk")
-    assert after.policy.features != before.policy.features
-
-    def standing(version):
-        common = np.array(version.policy.coefficients) * (variant == "shrunk")
-        return logits(version.policy, coefficients(version) - common)
-
-    kept = np.isclose(standing(after), standing(before), rtol=1e-9).all(axis=(1, 2))
-    assert not kept[:7].any()
-    assert kept.sum() == 24 - sum(seen)
+def test_a_few_patients_can_stand_for_a_large_cohort(monkeypatch):
+    everyone = coefficients(fitted(study_of(), LOG))
+    monkeypatch.setattr(module, "PRIOR_TERMS", 0)
+    monkeypatch.setattr(module, "PRIOR_PATIENTS", 16)
+    some = coefficients(fitted(study_of(), LOG))
+    assert np.corrcoef(everyone[:, 1, 0], some[:, 1, 0])[0, 1] > 0.95
 
 
 @VARIANTS
 @pytest.mark.parametrize("change", ["exclusion", "amendment"])
-def test_an_exclusion_or_an_amendment_leaves_no_trace_of_before(variant, change, large):
+def test_an_exclusion_or_an_amendment_leaves_no_trace_of_before(variant, change):
     study, log = study_of(variant), LOG
     before = fitted(study, log)
     if change == "exclusion":

@@ -3,12 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from vlearn.analysis.fit import learn_from, summarize
-from vlearn.analysis.promotion import judge, stamped
+from vlearn.analysis.learn import learn
+from vlearn.analysis.promotion import judge
+from vlearn.analysis.provenance import stamped
 from vlearn.analysis.refit import Version, is_due, refit
 from vlearn.analysis.sample import Sample
+from vlearn.analysis.summarize import summarize
 from vlearn.analysis.summary import Diagnostic
-from vlearn.analysis.valuing import Valuer, cross_fitted
+from vlearn.analysis.valuing import Valuer
 from vlearn.simulation.rollout import collect
 from vlearn.simulation.worlds import WORLDS
 from vlearn.study import Log, Study
@@ -38,23 +40,33 @@ def test_a_worse_fit_is_kept_out_with_its_reason(good):
     assert "worse than the serving policy: its value differs by -" in candidate.reason
 
 
-def test_a_first_fit_must_not_be_worse_than_the_starting_probabilities():
-    upside_down = Sample.of(TOY, replace(LOG, outcome={"utility": -LOG.outcome["utility"]}))
-    valuer, harmful = Valuer(Sample.of(TOY, LOG)), cross_fitted(upside_down)
-    summary = summarize(valuer, learn_from(upside_down), harmful)
-    promote, reason = judge(valuer, harmful, summary, None)
-    assert not promote
-    assert reason.startswith("On held-out data it is worse than the starting probabilities")
+def judged(learned_from):
+    """The valuer, the policy and the summary, for a policy that was learned from another log."""
+    valuer, learned = (
+        Valuer(Sample.of(TOY, LOG)),
+        learn(Sample.of(TOY, learned_from), cross_fit=True),
+    )
+    return valuer, learned.policy, summarize(valuer, learned)[0]
+
+
+def test_a_first_fit_must_not_be_worse_than_the_starting_probabilities_however_wide_its_interval():
+    valuer, harmful, summary = judged(replace(LOG, outcome={"utility": -LOG.outcome["utility"]}))
+    wide = summary.start.difference.model_copy(update={"low": -1e6, "high": 1e6})
+    noisy = summary.model_copy(
+        update={"start": summary.start.model_copy(update={"difference": wide})}
+    )
+    for one in (summary, noisy):
+        promote, reason = judge(valuer, harmful, one, None)
+        assert not promote
+        assert "worse than the starting probabilities" in reason
 
 
 def test_a_failed_diagnostic_blocks_even_a_better_fit():
-    sample = Sample.of(TOY, LOG)
-    valuer, held_out = Valuer(sample), cross_fitted(sample)
+    valuer, policy, summary = judged(LOG)
     error = Diagnostic(code="small_sample", severity="error", message="Too small.")
-    summary = summarize(valuer, learn_from(sample), held_out)
-    assert judge(valuer, held_out, summary, None)[0]
+    assert judge(valuer, policy, summary, None)[0]
     failed = summary.model_copy(update={"diagnostics": (error,)})
-    assert judge(valuer, held_out, failed, None) == (False, "Too small.")
+    assert judge(valuer, policy, failed, None) == (False, "Too small.")
 
 
 def test_a_policy_with_an_excluded_patients_trace_has_no_claim_to_stay(good):
@@ -84,7 +96,8 @@ def test_a_serving_policy_gains_nothing_from_having_seen_the_rows():
         probability=0.5,
         outcome={"utility": rng.standard_normal(400)},
     )
-    serving = stamped(learn_from(Sample.of(study, log)).policy, log)
+    sample = Sample.of(study, log)
+    serving = stamped(learn(sample).policy, sample)
     again = refit(study, log, Version(serving, {}))
     assert again.summary.serving.difference.high < 0
     assert again.promote

@@ -15,7 +15,9 @@ STATED = {
     "anyone": """
         GET /healthz, GET /readyz, GET /openapi.json, HEAD /openapi.json, GET /docs,
         GET /docs.json, GET /static-offline-docs/{path}""",
-    "app": "POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome",
+    "app": """
+        POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome, POST P/schedules,
+        POST P/observations/batch""",
     "participation": "PUT P, POST P/pause, POST P/withdraw",
     "staff": "GET /v1/studies, GET S, GET S/patients, GET P, GET S/report",
     "coordinator": "POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}",

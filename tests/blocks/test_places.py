@@ -131,3 +131,13 @@ def test_without_dask_the_cure_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(CannotRun, match=r"install vlearn\[dask\]"):
         list(fan_out(abs, [1]))
+
+
+def test_a_refit_gives_the_same_policies_anywhere(spread, monkeypatch):
+    monkeypatch.setattr("vlearn.study.log.BLOCK_ROWS", 200)
+    log = vlearn.play(None, "toy-opposite", patients=60, decisions=30)
+    here, there = (
+        refit(log.study, one(log.blocks()), None, effects=True) for one in (Blocks.of, spread)
+    )
+    assert here.version.personal
+    assert (there.version, there.summary) == (here.version, here.summary)

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import httpx
 
@@ -92,6 +93,13 @@ class Server(Command):
         reply = self.http.post(f"{study}/tokens", json={"role": role, **more})
         assert reply.status_code == 201, reply.text
         return reply.json()["token"]
+
+    def audit(self, name):
+        from vlearn.service.audit import audit
+        from vlearn.service.context import Service
+
+        with closing(Service(self.database_url)) as service:
+            return audit(service, name)
 
     def refit(self, study):
         """Ask for a fit, and return it once it has ended."""

@@ -65,9 +65,3 @@ def test_a_log_taken_in_blocks_gives_the_same_answer(monkeypatch):
     np.testing.assert_allclose(
         parts.slopes(parts.solve(weights)), whole.slopes(whole.solve(weights)), atol=1e-12
     )
-
-
-def test_a_subset_keeps_only_those_patients_terms_and_reference_states():
-    part = random_log(2).of_patients(np.array([3, 4]))
-    assert len(part) == len(part.reference) == 60
-    assert set(part.patient) == set(part.reference.patient) == {3, 4}

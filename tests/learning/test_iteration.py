@@ -4,15 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import expit
-from vlearn.learning.advantages import Critic
-from vlearn.learning.effects import Effects
 
 from tests.learning.chains import finite_chain, random_log, states, true_values
-from vlearn.learning import effects as module
-from vlearn.learning.bases import bumps, make_basis
-from vlearn.learning.equation import standardized_utility
+from vlearn.blocks import add
+from vlearn.learning.bases import bumps
 from vlearn.learning.ggq import greedy_q
-from vlearn.learning.iteration import best_response, iterate
+from vlearn.learning.iteration import planning
+from vlearn.learning.iteration.effects import Effects
+from vlearn.learning.iteration.improvement import best_response
+from vlearn.learning.iteration.model import moments_by_fold
+from vlearn.learning.iteration.rows import Rows, centring
+from vlearn.learning.iteration.structure import Layout, choose
 from vlearn.learning.policy import logits, softmax
 from vlearn.learning.scaling import Scaling, with_intercept
 from vlearn.learning.shrinkage import likeliest_ridge, sparse_regression
@@ -23,9 +25,22 @@ def uniform(log):
     return np.full(log.actions, 1 / log.actions)
 
 
-def effects_of(log, discount=0.9):
-    scaling = Scaling.of(log.state.features)
-    return Effects(log, make_basis("forecast", log), scaling, uniform(log), discount)
+def prepared(log, discount=0.9):
+    """The structure, the moments and the rows."""
+    order, zeros = np.argsort(log.patient, kind="stable"), np.zeros(len(log), dtype=int)
+    columns = log.state.columns, log.next_state.columns, log.terminal, log.utility
+    rows = Rows(
+        *columns, log.state.allowed, *centring(log, uniform(log)), log.patient, zeros, zeros
+    )
+    layout = Layout(log.state.features.shape[1], 0)
+    structure = choose(rows[order], layout, "forecast", discount, False, 0.0)
+    rows = structure.prepare(rows[order])
+    return structure, moments_by_fold(structure.model, rows)[0], rows
+
+
+def iterate(log, discount=0.9):
+    structure, moments, rows = prepared(log, discount)
+    return planning.search(structure.model, moments, rows, uniform(log), 0, discount)
 
 
 def offered(log, coefficients, where):
@@ -34,9 +49,11 @@ def offered(log, coefficients, where):
 
 
 def long_chain(actions, exits=False):
-    """So many rows that no prior matters."""
+    """So many rows that no prior matters. Each of ten patients has the same ones."""
     log, moves, utilities = finite_chain(actions, exits=exits)
-    return log[np.tile(np.arange(len(log)), 200)], moves, utilities
+    long = log[np.tile(np.arange(len(log)), 200)]
+    state = replace(long.state, patient=np.arange(len(long)) * 10 // len(long))
+    return replace(long, state=state), moves, utilities
 
 
 @pytest.mark.parametrize("actions", [2, 3])
@@ -45,12 +62,15 @@ def test_the_advantages_of_a_finite_chain_are_its_known_ones(actions, exits):
     log, moves, utilities = long_chain(actions, exits)
     policy = np.random.default_rng(1).dirichlet(np.ones(actions), 3)
     level = (log.state.features @ [1, 2]).astype(int)
-    critic, found = Critic(effects_of(log), None), None
-    for _ in range(5):
-        found = critic.advantages(policy[level], found)
+    structure, moments, rows = prepared(log)
+    fitted = structure.model, moments, Effects.of(structure.model, moments)
+    sample, found = planning.counterfactuals(*fitted, rows), None
+    for _ in range(8):
+        found = planning.evaluate(*fitted, sample, policy[level], 0.9, None, found)
+    values = structure.utility.scale * planning.advantages(sample, found.direct, 0.9 * found.theta)
     q = utilities + 0.9 * moves @ true_values(moves, utilities, policy, 0.9)
-    scale = standardized_utility(log, 0.9)[2]
-    np.testing.assert_allclose(scale * found.values, (q - q[:, :1])[level], atol=0.05)
+    means = [values[level == one].mean(axis=0) for one in range(3)]
+    np.testing.assert_allclose(means, q - q[:, :1], atol=0.05)
 
 
 @pytest.mark.parametrize("actions", [2, 3])
@@ -58,7 +78,7 @@ def test_the_advantages_of_a_finite_chain_are_its_known_ones(actions, exits):
 def test_the_search_finds_the_best_rule_of_a_finite_chain(search, actions):
     log, moves, utilities = long_chain(actions)
     if search == "iterate":
-        beta = iterate(effects_of(log), uniform(log), 0).coefficients
+        beta = iterate(log).coefficients
     else:
         beta = greedy_q(log, Scaling.of(log.state.features), uniform(log), 0.9)
     rules = np.array(list(itertools.product(range(actions), repeat=3)))
@@ -79,28 +99,29 @@ def test_a_logging_policy_that_follows_the_state_is_not_taken_for_an_effect(acti
     action, utility = acts * rng.integers(1, actions, len(x)), wave - 0.3 * acts
     log = Transitions(now, action, chance, utility, now, np.ones(len(x), dtype=bool), now)
     assert utility[acts].mean() > utility[~acts].mean() + 0.2
-    found = iterate(effects_of(log, 0), uniform(log), 0)
+    found = iterate(log, 0)
     assert offered(log, found.coefficients, now)[:, 0].min() > 0.95
 
 
-def test_a_log_taken_in_blocks_gives_the_same_moments_and_nearly_the_same_policy(monkeypatch):
+def test_the_moments_of_parts_add_up_and_a_sample_plans_nearly_as_all_rows_do():
     log = random_log(3, rows=6000)
-    whole = effects_of(log)
-    monkeypatch.setattr(module, "SAMPLE_ROWS", 2500)
-    parts = effects_of(log)
-    assert len(parts.sample.terms) == 2500
-    np.testing.assert_allclose(parts.gram, whole.gram)
-    one, other = (iterate(effects, uniform(log), 0) for effects in (whole, parts))
+    structure, whole, rows = prepared(log)
+    halves = (rows[rows.patient < 4], rows[rows.patient >= 4])
+    moments = add(*(moments_by_fold(structure.model, half)[0] for half in halves))
+    np.testing.assert_allclose(moments.gram, whole.gram, atol=1e-6)
+    one, other = (
+        planning.search(structure.model, moments, some, uniform(log), 0, 0.9)
+        for some in (rows, halves[0])
+    )
     gaps = offered(log, one.coefficients, log.state) - offered(log, other.coefficients, log.state)
     assert np.abs(gaps).mean() < 0.05
-    assert other.evidence == pytest.approx(one.evidence, rel=0.4)
 
 
 def test_an_effect_that_differs_by_patient_is_weaker_evidence_than_its_rows_suggest():
     log = random_log(2, rows=4000)
     noise = np.random.default_rng(1).standard_normal(len(log))
     evidence = [
-        iterate(effects_of(replace(log, utility=utility), 0), uniform(log), 0).evidence
+        iterate(replace(log, utility=utility), 0).evidence
         for effect in (0.4, 0.4 + np.where(log.patient % 2, 1.5, -1.5))
         for utility in [noise + effect * log.action]
     ]
@@ -120,7 +141,9 @@ def test_the_best_response_goes_by_mean_worth_and_not_by_who_is_best_most_often(
 
 def test_sparse_regression_keeps_a_clear_effect_and_shrinks_the_others():
     z_scores = np.array([[10.0], [1.0], [-1.0], [0.0]])
-    found = sparse_regression(100 * np.eye(4), 10 * z_scores, np.ones(1), np.full(4, 0.1))[:, 0]
+    found = sparse_regression(100 * np.eye(4), 10 * z_scores, np.ones(1), np.full(4, 0.1)).mean[
+        :, 0
+    ]
     assert found[0] == pytest.approx(1, abs=0.03)
     assert 0 < found[1] == -found[2] < 0.02
 

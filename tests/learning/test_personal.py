@@ -8,9 +8,11 @@ from scipy.special import expit
 
 from vlearn.learning.bases import make_basis
 from vlearn.learning.batches import batches
+from vlearn.learning.bends import LINEAR
 from vlearn.learning.equation import Equation
 from vlearn.learning.own import Histories, own_policies
-from vlearn.learning.personal import shrunk_policies
+from vlearn.learning.personal import CohortModel
+from vlearn.learning.random_effects import Prior, joined
 from vlearn.learning.scaling import Scaling
 from vlearn.learning.transitions import States, Transitions
 
@@ -36,8 +38,10 @@ def trial(effects, rows, rng, chance=lambda x: 0.5, baselines=0.0):
 def departures(terms, basis="linear"):
     """Each patient's estimated effect less the cohort's, in the utility's units."""
     equation = Equation(terms, make_basis(basis, terms), discount=0)
-    found = shrunk_policies(terms, equation, Scaling.of(terms.state.features), np.zeros((2, 1)), 1)
-    return equation.scale * np.array([found[one][0, 0] for one in sorted(found)])
+    model = CohortModel.of(equation, Scaling.of(terms.state.features), LINEAR, np.zeros((2, 1)), 1)
+    patients, parts = model.evidence(terms)
+    found = model.policies(Prior.of(joined(parts), 1).means(joined(parts)))
+    return equation.scale * found[np.argsort(patients), 0, 0]
 
 
 @pytest.mark.parametrize(("spread", "rows"), [(0.3, 40), (1.0, 40), (0.3, 160)])
@@ -90,7 +94,8 @@ def test_hardly_any_data_gives_finite_policies(patients, rows):
 
 def own(terms, scaling, discount=0.0):
     [batch] = batches(terms.patient, np.ones(len(terms), dtype=bool), 4)
-    found = own_policies(Histories.of(batch, terms), scaling, np.full(2, 0.5), 0.05, discount)
+    designs = (scaling.design(one.features) for one in (terms.state, terms.next_state))
+    found = own_policies(Histories.of(batch, terms, *designs), np.full(2, 0.5), 0.05, discount)
     return found[np.argsort(batch.patients)]
 
 

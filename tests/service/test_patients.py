@@ -69,9 +69,9 @@ def test_a_patient_excluded_in_mid_fit_is_left_out_of_it(service, clean, monkeyp
     add_a_fraud(service)
     real = jobs.refit
 
-    def exclude_meanwhile(*arguments):
+    def exclude_meanwhile(*arguments, **options):
         patients.set_excluded(service, COMMAND_LINE, "simple", "c2", True)
-        return real(*arguments)
+        return real(*arguments, **options)
 
     monkeypatch.setattr(jobs, "refit", exclude_meanwhile)
     assert fitted(service, "simple") == clean

@@ -6,8 +6,9 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from tests.harness.postgres import free_port
 from tests.harness.trials import create, refit, run_hours
-from vlearn.errors import Unavailable
+from vlearn.blocks import cluster
 from vlearn.service import fits, jobs, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
@@ -94,10 +95,16 @@ def test_a_fit_that_kills_every_worker_is_given_up(service, clock):
 
 
 def test_a_fit_whose_cluster_is_down_fails_with_that_reason(service, monkeypatch):
-    def no_cluster(*_):
-        raise Unavailable("no Dask scheduler answers")
-
-    monkeypatch.setattr(jobs, "refit", no_cluster)
+    monkeypatch.setenv("VLEARN_DASK_SCHEDULER", f"tcp://127.0.0.1:{free_port()}")
+    monkeypatch.setattr(cluster, "PATIENCE", 1)
     create(service)
     fit = refit(service)
-    assert (fit.status, fit.reason) == ("failed", "no Dask scheduler answers")
+    assert fit.status == "failed"
+    assert "Dask scheduler" in fit.reason
+
+
+def test_cron_weekday_0_to_0_is_sunday_and_30_february_is_refused(service):
+    due = next_due("0 3 * * 0-0", "UTC", datetime(2026, 3, 2, tzinfo=UTC).timestamp())
+    assert due == datetime(2026, 3, 8, 3, tzinfo=UTC).timestamp()
+    with pytest.raises(InvalidInput, match="no year has"):
+        create(service, learning={"schedule": "0 3 30 2 *"})

@@ -91,7 +91,7 @@ def test_a_fit_that_breaks_is_on_record_and_the_last_policy_serves(service, monk
     run_hours(service, range(14))
     refit(service)
     before = treat(service)
-    monkeypatch.setattr(jobs, "refit", lambda *_: 1 / 0)
+    monkeypatch.setattr(jobs, "refit", lambda *_, **__: 1 / 0)
     fit = refit(service)
     assert (fit.status, fit.version) == ("failed", None)
     assert "ZeroDivisionError" in fit.reason

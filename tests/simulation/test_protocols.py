@@ -40,7 +40,7 @@ def test_the_oralytics_protocol_runs_as_a_rehearsal():
         "oralytics", "Brushers", {"refit_every": 60}, patients=18, stagger=34
     )
     assert set(np.bincount(log.patient)) == {140}
-    assert (set(inputs["clock.hour"]), inputs["clock.day"].max()) == ({8, 20}, 69 + 1)
+    assert (set(inputs["clock.hour"]), inputs["clock.day"].max()) == ({8, 20}, 69)
     assert 0.2 <= treating.min() < treating.max() <= 0.8
     sixteenth = log.time[log.patient == 15].min()
     assert set(treating[log.time < sixteenth - 8 * 3600]) == {0.5}
@@ -133,7 +133,7 @@ def test_each_decision_saw_what_a_fit_works_out_from_the_log():
     chain = unroll(study, log.__class__(**vars(log) | {"allowed": np.ones_like(log.allowed)}))
     rows = chain.complete
     np.testing.assert_array_equal(chain.allowed[rows, 1], log.allowed[rows, 1])
-    offered = serve(study, None, chain.inputs, log.allowed).probabilities
+    offered = serve(study, None, unroll(study, log).inputs, log.allowed).probabilities
     np.testing.assert_allclose(offered[rows, log.action[rows]], log.probability[rows])
 
 

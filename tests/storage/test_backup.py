@@ -90,3 +90,11 @@ def test_nothing_is_overwritten_and_no_bad_copy_is_left(tmp_path):
         with pytest.raises(InvalidInput, match=words):
             action(tmp_path / path, where)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_the_audit_leaves_a_backup_of_an_older_schema_as_it_is(tmp_path):
+    old = Path(__file__).parents[1] / "fixtures" / "0001.sqlite"
+    (copy := tmp_path / "backup.db").write_bytes(old.read_bytes())
+    done = CliRunner().invoke(app, ["audit"], env={"VLEARN_DATABASE_URL": f"sqlite:///{copy}"})
+    assert "eventful: clean." in done.output
+    assert (copy.read_bytes(), [*tmp_path.iterdir()]) == (old.read_bytes(), [copy])

@@ -22,12 +22,14 @@ PAGES = [
 ]
 # Stated apart from the code, so that a new page is for admins until it is listed here.
 PUBLIC = {"/sign-in", "/sign-out"}
-CLINICAL = {"/"} | {
-    "/studies/{study}" + rest
-    for rest in (
-        *("", "/what-if", "/policies", "/policies/{version}"),
-        *("/patients", "/patients/{patient}", "/patients/{patient}/what-if"),
-    )
+STAFF = {"/protocol", "/patients"}
+ROLES = {
+    "clinician": STAFF | {"", "/effects", "/what-if", "/policies", "/policies/{version}"},
+    "coordinator": STAFF | {"/enrol", "/tokens", "/tokens/{id}/revoke"},
+}
+ROLES["clinician"] |= {"/patients/{patient}", "/patients/{patient}/what-if"}
+ROLES["coordinator"] |= {
+    "/patients/{patient}/" + one for one in ("enrolment", "timezone", "status")
 }
 GUARDED = [page for page in PAGES if page[1] not in PUBLIC]
 FIELDS = {"paused": "true", "status": "paused", "excluded": "true", "form": "full", "dry_run": "1"}
@@ -42,7 +44,7 @@ def token(service, role, study="simple"):
 
 
 def visit(visitor, method, pattern, proof="", **options):
-    path = pattern.format(study="simple", patient="e", version=1)
+    path = pattern.format(study="simple", patient="e", version=1, id=99)
     if method == "GET":
         return visitor.get(path)
     files = FILE if path.endswith("imports") else None
@@ -76,14 +78,17 @@ def test_an_apps_token_opens_no_page(populated, role):
     assert "set-cookie" not in reply.headers
 
 
-@pytest.mark.parametrize("role", ["clinician", "admin"])
+@pytest.mark.parametrize("role", ["clinician", "coordinator", "admin"])
 def test_each_role_gets_its_own_pages_only(populated, role):
     visitor = Visitor(populated, token(populated, role).token)
     proof = visitor.proof()
     for method, pattern in GUARDED:
         reply = visit(visitor, method, pattern, proof)
-        allowed = role == "admin" or pattern in CLINICAL
-        assert reply.status_code in ((200, 303) if allowed else (403,)), (method, pattern)
+        own = pattern == "/" or pattern.removeprefix("/studies/{study}") in ROLES.get(role, ())
+        allowed = own or (role == "admin" and pattern != "/new-study")
+        # Some forms are sent here without the fields that they need.
+        assert reply.status_code in ((200, 303, 404, 422) if allowed else (403,)), (method, pattern)
+        assert method == "POST" or not allowed or reply.status_code < 400, pattern
         assert "sign-in" not in reply.headers.get("location", "")
         assert "default-src 'none'" in reply.headers["content-security-policy"]
         assert reply.headers["cache-control"] == "no-store"
@@ -93,7 +98,7 @@ def test_a_clinician_is_shown_no_admins_form(populated):
     visitor = Visitor(populated, token(populated, "clinician").token)
     for path in ("", "/patients/e", "/policies/1"):
         page = visitor.read(f"/studies/simple{path}")
-        assert [form["action"] for form in page.all("form")] == ["/sign-out"]
+        assert [form["action"].split("/")[-1] for form in page.all("form")] == ["sign-out"]
         assert "Admin" not in page.text
 
 

@@ -3,11 +3,14 @@
 import re
 import shutil
 from contextlib import closing
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from threading import Thread
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.harness.server import ADMIN
+from tests.harness.server import ADMIN, Server
 from tests.web.visits import SCRIPT, begin
 from vlearn.service.context import Service
 
@@ -17,20 +20,20 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="no chromium on PATH; .ci/r
 
 
 @pytest.fixture
-def page(sqlite_server):
+def page():
     """Fails the test on a console error, a dialog, or a request to another host."""
     faults, requests = [], []
-    expect.set_options(timeout=90_000)
+    expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(30_000)
         page.on("console", lambda one: one.type in ("error", "warning") and faults.append(one.text))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
         yield page
     assert not faults
-    assert all(url.startswith(f"{sqlite_server.url}/") for url in requests)
+    assert all(url.startswith("http://127.0.0.1:") for url in requests)
     assert not any(ADMIN in url or "state." in url for url in requests)
 
 
@@ -56,7 +59,7 @@ def test_sign_in_ask_refit_and_roll_back_by_keyboard(page, sqlite_server):
     page.goto(f"{sqlite_server.url}/studies/browser")
     page.get_by_label("Your token").fill(ADMIN)
     press(page, "Sign in")
-    expect(page.get_by_role("heading", name="expected to improve")).to_be_visible()
+    expect(page.get_by_role("heading", name="better than the starting")).to_be_visible()
     assert page.evaluate("document.cookie") == ""
 
     press(page, "What if")
@@ -94,3 +97,47 @@ def test_sign_in_ask_refit_and_roll_back_by_keyboard(page, sqlite_server):
     page.goto(f"{sqlite_server.url}/sign-in#token={ADMIN}")
     expect(page.get_by_role("button", name="Sign out")).to_be_visible()
     assert ADMIN not in page.url + sqlite_server.log.read_text()
+
+
+STUDY = """
+name = "made"
+actions = ["none", "prompt"]
+[baseline]
+age = { min = 18 }
+[state]
+steps = {}
+"""
+ASK = """async ([url, token]) => {
+  const headers = {Authorization: `Bearer ${token}`, "Content-Type": "application/json"};
+  const body = JSON.stringify({key: crypto.randomUUID(), state: {steps: 3}});
+  return (await fetch(url, {method: "POST", headers, body})).json();
+}"""
+
+
+def test_create_a_study_enrol_and_decide_from_another_origin(page, tmp_path):
+    (site := tmp_path / "app").mkdir()
+    (site / "index.html").write_text('<link rel="icon" href="data:,"><title>An app</title>')
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=site)) as app:
+        Thread(target=app.serve_forever, daemon=True).start()
+        origin, database = f"http://127.0.0.1:{app.server_port}", f"sqlite:///{tmp_path}/new.db"
+        with Server(database, tmp_path, "--no-worker", VLEARN_CORS_ORIGINS=origin) as server:
+            page.goto(f"{server.url}/sign-in#token={ADMIN}")
+            page.locator("a[href$=new-study]").first.click()
+            page.locator("textarea").fill(STUDY)
+            page.get_by_role("button", name="Create").click()
+            expect(page.get_by_role("heading", name="Who takes part")).to_be_visible()
+
+            page.goto(f"{server.url}/studies/made/enrol")
+            page.locator("[name=patient]").fill("p1")
+            page.locator("[name='baseline.age']").fill("44")
+            page.get_by_role("button", name="Enrol").click()
+            page.get_by_role("button", name="Make their token").click()
+            token = page.locator(".secret").inner_text()
+
+            page.goto(origin)
+            path = "/v1/studies/made/patients/p1/decisions"
+            decision = page.evaluate(ASK, [server.url + path, token])
+            [stored] = server.http.get(path).json()["items"]
+            assert (stored["action"], stored["probability"]) == (decision["action"], 0.5)
+            assert stored["state"] == {"steps": 3, "age": 44}
+        app.shutdown()

@@ -6,7 +6,7 @@ from scipy import stats
 
 from tests.harness.trials import SIMPLE, START, create, refit, run_hours
 from vlearn.reporting.trends import trends
-from vlearn.service import explain, patients, progress, versions
+from vlearn.service import explain, patients, progress, seen, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.offers import offer
 from vlearn.storage import progress as excerpts
@@ -50,7 +50,7 @@ def test_a_large_study_is_charted_from_a_bounded_excerpt(service, monkeypatch):
 
     def charted(rows):
         monkeypatch.setattr(progress, "CHARTED_ROWS", rows)
-        found = progress.of_study(service, "simple")
+        found = progress.of_study(service, "simple", "date")
         assert (found.decisions, found.excerpt.among) == (80, 7)
         hours = (found.trends[0].time - START.timestamp()) / 3600
         return len(found.excerpt.patients), hours.tolist()
@@ -73,15 +73,17 @@ def test_a_change_of_policy_is_dated_by_the_first_decision_under_it(service):
 
 
 def test_each_decision_gets_its_own_utility(populated):
-    utilities = progress.utilities(populated, "simple", "e")
+    utilities = {
+        at: one.utility for at, one in progress.of_patient(populated, "simple", "e").items()
+    }
     history = patients.history(populated, "simple", "e", Window()).items
     assert utilities == {one.at.timestamp(): one.outcome["utility"] for one in history}
 
 
 @pytest.mark.parametrize("patient", [None, "e"])
 def test_a_curve_is_what_would_be_offered_at_each_value(populated, patient):
-    seen = explain.seen(populated, "simple")
-    curve = explain.explain(populated, "simple", patient, {"x": 6}, seen).curves[0]
+    states = seen.states(populated, "simple")
+    curve = explain.explain(populated, "simple", patient, {"x": 6}, states).curves[0]
 
     def offered(x):
         return list(offer(populated, "simple", patient, {"x": x}).probabilities.values())

@@ -10,7 +10,7 @@ import vlearn
 from tests.harness.server import ADMIN
 from tests.harness.trials import create, hour, refit, run_hours
 from tests.web.visits import PATIENTS, SCRIPT, Document, Visitor
-from vlearn.analysis.answers import answers, report
+from vlearn.analysis.answers import answers
 from vlearn.analysis.summary import Diagnostic
 from vlearn.messages import DecisionRequest
 from vlearn.reporting import words
@@ -19,7 +19,7 @@ from vlearn.service.access import COMMAND_LINE
 from vlearn.service.decide import Ask, decide
 from vlearn.service.offers import offer
 from vlearn.tables import read_log
-from vlearn.web import for_clinicians
+from vlearn.web import for_staff
 from vlearn.web.templating import patient_path
 
 HOME = "/studies/simple"
@@ -34,7 +34,7 @@ def crawl(visitor, start, most_patients=4):
             if len(names | {name[1]}) > most_patients:
                 continue
             names.add(name[1])
-        if path not in pages and path != "/":
+        if path not in pages and path.startswith("/studies/"):
             pages[path] = visitor.read(path)
             waiting += [urljoin(path, a["href"]).partition("#")[0] for a in pages[path].all("a")]
     return pages
@@ -43,7 +43,7 @@ def crawl(visitor, start, most_patients=4):
 def assert_sound(page):
     """No element came from a user's text, all is from here, and each control has a name."""
     assert not page.all("b")
-    assert all(one.get("src", "").startswith("/assets/") for one in page.all("script"))
+    assert all(one.get("src", "").lstrip("./").startswith("assets/") for one in page.all("script"))
     for tag, attributes in page.elements:
         assert not any(name == "style" or name.startswith("on") for name in attributes)
         assert not any("//" in attributes.get(name, "") for name in ("href", "src", "action"))
@@ -85,13 +85,13 @@ def test_the_report_stands_alone_and_names_stay_text():
     }
     log = read_log(study, data)
     result = vlearn.fit(study, log)
-    html = report(result, log)
+    html = result.html()
     page = Document(html)
     assert_sound(page)
     assert not page.all("script") and not page.all("img") and "url(" not in html
     assert [link["href"] for link in page.all("link")] == ["data:,"]
     assert SCRIPT in page.text and "somebody" not in page.text
-    assert "expected to improve on the care given so far" in page.text
+    assert "is better than the starting probabilities" in page.text
     assert words.estimate(result.value) in page.text
     assert all(one.message in page.text for one in result.summary.diagnostics)
 
@@ -151,7 +151,7 @@ def test_what_if_says_what_stands_in_the_way(admin, typed, said):
 
 
 def test_patients_are_paged_and_found(service, monkeypatch):
-    monkeypatch.setattr(for_clinicians, "ROWS", 2)
+    monkeypatch.setattr(for_staff, "ROWS", 2)
     create(service)
     for name in ("Ann", "bob", "JOANNA", "100%", "hannah"):
         patients.enrol(service, COMMAND_LINE, "simple", name)
@@ -193,7 +193,7 @@ def test_pausing_a_study_and_a_patient(populated, admin):
     admin.submit(f"{HOME}/pause", paused="False")
     assert not studies.status(populated, "simple").paused
     path = patient_path("..", "simple")
-    assert admin.submit(f"{path}/status", status="withdrawn").headers["location"] == path
+    assert admin.submit(f"{path}/status", status="withdrawn").is_redirect
     admin.submit(f"{path}/exclude", excluded="True")
     status = patients.status(populated, "simple", "..")
     assert (status.status, status.excluded) == ("withdrawn", True)
@@ -239,18 +239,19 @@ def test_only_certainty_reads_as_certainty(share, shown):
 @pytest.mark.parametrize(
     ("low", "high", "code", "severity", "headline"),
     [
-        (1, 2, "dropout", "warning", "is expected to improve"),
+        (1, 2, "dropout", "warning", "is better than"),
         (-1, 2, "dropout", "note", "shows no clear gain"),
-        (-2, -1, "dropout", "note", "is expected to do worse"),
+        (-2, -1, "dropout", "note", "is worse than"),
         (1, 2, "unstable_policy", "warning", "is too unsettled"),
+        (1, 2, "delayed_effects", "warning", "has no claim"),
         (1, 2, "small_sample", "error", "cannot be judged"),
     ],
 )
 def test_the_verdict_claims_only_what_the_fit_shows(populated, low, high, code, severity, headline):
     summary = versions.describe(populated, "simple", 1).summary
-    gain = summary.logged.difference.model_copy(update={"low": low, "high": high})
+    gain = summary.start.difference.model_copy(update={"low": low, "high": high})
     changes = {
-        "logged": summary.logged.model_copy(update={"difference": gain}),
+        "start": summary.start.model_copy(update={"difference": gain}),
         "diagnostics": (Diagnostic(code=code, severity=severity, message=""),),
     }
     assert headline in answers(summary.model_copy(update=changes), "It")[-1].headline
@@ -274,3 +275,28 @@ def test_a_clause_that_two_rules_share_is_named_once(populated, admin):
     page = Document(admin.submit("/studies/both/what-if", **{"state.x": "-1"}).text).text
     assert "dose+walk Barred By rule: only when x > 0" in page
     assert "x > 0; only" not in page
+
+
+def test_the_pages_work_under_a_proxys_prefix(admin):
+    for path, page in crawl(admin, HOME, most_patients=1).items():
+        links = [one.get(key) for _, one in page.elements for key in ("href", "src", "action")]
+        for link in filter(None, links):
+            assert urljoin(f"/trial{path}", link).startswith("/trial/"), (path, link)
+
+
+def test_a_study_file_is_refused_at_its_line_and_amended_with_a_reason(populated, admin):
+    text = 'name = "simple"\nactions = ["none", "treat"]\n[state]\nx = { min = "low" }\n'
+    refused = admin.submit(f"{HOME}/amend", text=text)
+    assert refused.status_code == 422
+    assert re.search(r"[Ll]ine 4", Document(refused.text).text)
+    admin.submit(f"{HOME}/amend", text="discount = 0.7", reason="The board asked.")
+    assert studies.status(populated, "simple").definition["discount"] == 0.7
+    assert "The board asked." in admin.read(f"{HOME}/admin").text
+
+
+def test_erasing_and_completing_need_the_name_typed(populated, admin):
+    for path, name in ((f"{HOME}/patients/e/erase", "e"), (f"{HOME}/complete", "simple")):
+        assert admin.submit(path, confirm="other").status_code == 422
+        assert admin.submit(path, confirm=name).is_redirect
+    assert admin.get(f"{HOME}/patients/e").status_code == 404
+    assert studies.status(populated, "simple").digest in admin.read(f"{HOME}/admin").text

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from html.parser import HTMLParser
+from urllib.parse import urljoin
 
 import httpx
 
@@ -56,13 +57,17 @@ class Visitor:
                 self.cookies = client.cookies
                 return reply
 
-        return asyncio.run(send())
+        reply = asyncio.run(send())
+        if "location" in reply.headers:  # They are relative, so that a proxy may add a prefix.
+            reply.headers["location"] = urljoin(path, reply.headers["location"])
+        return reply
 
     def get(self, path):
         return self.request("GET", path)
 
     def proof(self, study="simple"):
-        page = self.get(f"/studies/{study}/what-if").text
+        page = self.get(f"/studies/{study}/tokens").text
+        page += self.get(f"/studies/{study}/what-if").text
         return re.search(r'name="proof" value="(\w+)"', page)[1]
 
     def submit(self, path, files=None, **fields):

@@ -24,7 +24,7 @@ def _verdict(summary: Findings, subject: str) -> Answer:
     gain = difference.times(1 - summary.discount)
     figures = estimate(gain, signed=True).replace("(", "(95% interval ")
     later = ", with what an action costs later counted in" * bool(summary.discount)
-    detail = f"It changes the utility of one decision by {figures}{later}."
+    detail = f"For one decision, it changes {summary.utility} by {figures}{later}."
     if summary.rows.estimated_probabilities:
         detail += " That assumes that nothing unrecorded swayed the choice of action."
     if gain.low > 0:

@@ -9,6 +9,7 @@ from vlearn.learning.bases import thinning
 from vlearn.learning.policy import with_floor
 from vlearn.reporting.words import label
 from vlearn.study import Inputs, Variable, encode
+from vlearn.study.constraints import project
 
 STEPS, BENT_STEPS = 9, 21
 AVERAGED_ROWS = 300
@@ -54,6 +55,8 @@ def _vary(
     allowed = np.ones((len(varied), len(study.actions)), dtype=bool)
     preferences = policy.preferences(policy.bends.design(varied), allowed)
     floored = with_floor(preferences, allowed, study.randomization.floor)
+    if study.randomization.bounds:
+        floored = project(floored, *(one * allowed for one in study.bounds))
     means = floored.reshape(len(grid), len(z), -1).mean(axis=1)
     return Dependence(
         variable=name,

@@ -77,7 +77,7 @@ class Comparison(Stored):
 class Dependence(Stored):
     """The policy's mean probabilities with one variable set and the others as they were logged.
 
-    They are taken before the rules and after the floor.
+    They are taken before the rules, and after the floor and the bounds.
     """
 
     variable: str
@@ -98,6 +98,8 @@ class Findings(Stored):
     format: Literal[1, 2] = 2
     study: str
     discount: float
+    utility: str = "the utility"
+    """In words: the name of the outcome, where the utility is just that."""
     rows: Rows
     effects: Marginal | None = None
     """Whether the actions work at all. A summary of format 1 has none."""

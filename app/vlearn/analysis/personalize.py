@@ -99,7 +99,8 @@ def _posterior(
 
 
 def _own(block: Block, policy: Policy) -> list[tuple[str, Floats]]:
-    study, terms, found = block.study, block.transitions_with(policy.history), []
+    study, terms = block.study, block.transitions_with(policy.history)
+    found: list[tuple[str, Floats]] = []
     width = len(policy.coefficients) + terms.state.context.shape[1] + terms.actions
     designs = [
         policy.bends.design(policy.scaling(one.features)) for one in (terms.state, terms.next_state)

@@ -100,6 +100,9 @@ class Policy(Stored):
         start: Floats,
         scaling: Scaling,
         coefficients: Floats,
+        explore: float | None = None,
+        provenance: dict[str, JsonValue] | None = None,
+        *,
         history: Sequence[str] = (),
         bends: Bends = LINEAR,
         **others: Any,
@@ -120,6 +123,8 @@ class Policy(Stored):
                 for feature, centre, width in bends.bumps
             ),
             coefficients=coefficients.tolist(),
+            explore=explore,
+            provenance=provenance or {},
             **others,
         )
 

@@ -7,7 +7,7 @@ from vlearn.analysis.provenance import is_intact
 from vlearn.analysis.summary import Comparison, Summary, Value
 from vlearn.analysis.valuing import Served, Valuer
 
-MARGIN = 2.5  # times sd(U)/√n a decision: about what chance does to a difference in a sound log
+MARGIN = 4.0  # times sd(U)/√n a decision: about what chance does to a difference in a sound log
 
 
 def judge(

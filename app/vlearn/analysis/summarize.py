@@ -7,7 +7,7 @@ from vlearn.analysis.checks import learned as of_learned
 from vlearn.analysis.checks.remarks import ranked
 from vlearn.analysis.checks.tally import Tally
 from vlearn.analysis.dependence import additions, describe
-from vlearn.analysis.effects.estimate import marginal_effects
+from vlearn.analysis.effects.estimate import in_words, marginal_effects
 from vlearn.analysis.learn import Learned
 from vlearn.analysis.policy import Policy
 from vlearn.analysis.sample import Sample
@@ -60,6 +60,7 @@ def summarize(
     summary = Summary(
         study=study.name,
         discount=study.discount,
+        utility=in_words(study, study.utility_expression)[0],
         rows=sample.rows,
         value=ours.own.value,
         logged=_compare("logged", logged),

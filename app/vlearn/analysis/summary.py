@@ -26,7 +26,7 @@ class Summary(Findings):
     """
 
     def frame(self) -> "pl.DataFrame":
-        """Each policy's discounted value, and the learned one's gain over it, with 95% intervals."""
+        """Each policy's value, and the learned one's gain over it, with 95% intervals."""
         import polars as pl
 
         def figures(value: Value | None, *names: str) -> dict[str, float | None]:

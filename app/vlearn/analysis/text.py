@@ -35,6 +35,7 @@ def summary_text(summary: Findings) -> str:
     return _sections(
         [f"Study {summary.study}, discount {summary.discount:g}", *_wrap(f"Estimator: {settings}")],
         *([f"{one.headline}.", *_wrap(one.detail)] for one in answers(summary)),
+        ["The intervals hold for one look, fixed beforehand. Looking again and again is no test."],
         _data(summary.rows),
         _values(summary),
         _policy(summary),

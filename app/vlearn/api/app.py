@@ -2,12 +2,12 @@
 
 from copy import deepcopy
 from functools import cache, partial
-from importlib.metadata import version
 
 from anyio import CapacityLimiter, Lock
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
+import vlearn
 from vlearn.api import (
     documents,
     for_admins,
@@ -50,7 +50,7 @@ ROUTERS = [
 def create_app(service: Service) -> FastAPI:
     app = FastAPIOffline(
         title="vlearn",
-        version=version("vlearn"),
+        version=vlearn.__version__,
         summary="Adaptive mobile-health trials. Research software, not a medical device.",
         redoc_url=None,
         docs_url=None,

@@ -14,7 +14,7 @@ from vlearn.service.context import Page
 from vlearn.service.patients import PatientStatus
 from vlearn.service.studies import StudyStatus
 from vlearn.study import Study
-from vlearn.study.model import read_settings
+from vlearn.study.document import read_settings
 
 router = guarded(Access.ADMIN)
 

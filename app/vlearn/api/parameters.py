@@ -64,6 +64,12 @@ async def _author(
     return (await _caller(request)).because(reason)
 
 
+async def _uploader(
+    request: Request, reason: Annotated[str | None, Query(description="For the audit trail")] = None
+) -> Caller:
+    return (await _caller(request)).because(reason)
+
+
 async def _window(
     cursor: Annotated[
         int | None, Query(gt=-(2**63), lt=2**63, description="The previous page's next_cursor")
@@ -77,4 +83,5 @@ async def _window(
 TheService = Annotated[Service, Depends(_service)]
 TheCaller = Annotated[Caller, Depends(_caller)]
 TheAuthor = Annotated[Caller, Depends(_author)]  # of a change, with its reason
+TheUploader = Annotated[Caller, Depends(_uploader)]  # likewise, where the body is a file
 Paging = Annotated[Window, Depends(_window)]

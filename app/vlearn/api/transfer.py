@@ -16,7 +16,7 @@ from starlette.types import Receive, Scope, Send
 
 from vlearn.api.edge import allow_file
 from vlearn.api.guard import guarded
-from vlearn.api.parameters import STUDY, Name, TheCaller, TheService
+from vlearn.api.parameters import STUDY, Name, TheCaller, TheService, TheUploader
 from vlearn.api.problems import to_problem
 from vlearn.errors import InvalidInput, VlearnError
 from vlearn.service import studies, transfer
@@ -61,19 +61,22 @@ class _Download(StreamingResponse):
 )
 async def import_file(
     service: TheService,
-    caller: TheCaller,
+    caller: TheUploader,
     study: Name,
     request: Request,
     response: Response,
     dry_run: Annotated[bool, Query(description="Check and count, but store nothing")] = False,
+    pilot: Annotated[
+        bool, Query(description="The rows teach the policy, and are no part of the trial")
+    ] = False,
     progress: Annotated[
         bool, Query(description="Answer 200 in JSON Lines: progress, then the result or a problem")
     ] = False,
 ) -> Imported | Response:
-    """The body is a CSV, TSV, xlsx, Parquet or JSON Lines file. It is safe to send it again."""
-    if unknown := sorted(request.query_params.keys() - {"dry_run", "progress"}):
+    """The body is a file of any kind that `vlearn fit` reads. It is safe to send it again."""
+    if unknown := sorted(request.query_params.keys() - {"dry_run", "pilot", "progress", "reason"}):
         # A misspelt dry run must not store the file.
-        raise InvalidInput(f"{unknown[0]!r:.60} is not a parameter; use dry_run or progress")
+        raise InvalidInput(f"{unknown[0]!r:.60} is not a parameter; use dry_run, pilot or progress")
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise InvalidInput("the body is a form; send the file itself, as curl --data-binary does")
     await run_in_threadpool(studies.status, service, study)
@@ -94,6 +97,7 @@ async def import_file(
                 study,
                 path,
                 dry_run=dry_run,
+                pilot=pilot,
                 progress=lambda stage, n, total: latest.update(stage=stage, done=n, total=total),
             )
 

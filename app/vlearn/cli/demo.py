@@ -10,11 +10,8 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime, timedelta
-from statistics import fmean
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -22,15 +19,15 @@ import typer
 from vlearn.errors import InvalidInput, Unavailable
 
 if TYPE_CHECKING:
-    from vlearn.cli.cohort import Cohort
+    from vlearn.simulation.phones import Phones
 
 commands = typer.Typer()
-PATIENTS, HOURS, HOST = 25, 48, "127.0.0.1"
+HOST = "127.0.0.1"
 
 
 @commands.command()
 def demo(
-    world: Annotated[str, typer.Option(help="The simulated patients.")] = "diabetes",
+    world: Annotated[str, typer.Option(help="The simulated patients.")] = "walking",
     port: Annotated[
         int | None, typer.Option(min=1, max=65535, help="Left out: 8000, or any that is free.")
     ] = None,
@@ -38,7 +35,7 @@ def demo(
     stay: Annotated[bool, typer.Option("--stay/--exit", help="Keep serving at the end.")] = True,
 ) -> None:
     """Run a simulated trial on the real service, in a database that is thrown away after."""
-    from vlearn.cli.cohort import Cohort
+    from vlearn.cli import demo_trial
     from vlearn.client import Client
     from vlearn.simulation.worlds import WORLDS
     from vlearn.study.base import suggest
@@ -50,10 +47,7 @@ def demo(
     url = f"http://{HOST}:{port}"
     typer.echo("Starting the service…")
     with suppress(KeyboardInterrupt), _serving(port, admin) as server, Client(url, admin) as client:
-        cohort = Cohort(client, WORLDS[world](), PATIENTS, seed)
-        client.create_study(cohort.study)
-        _run_trial(cohort)
-        _show_the_way_in(cohort, url, admin)
+        _show_the_way_in(demo_trial.run(client, world, seed), url, admin)
         if stay:
             typer.echo("\nPress Ctrl-C to stop. The demo's data is then deleted.")
             if server.wait():
@@ -82,44 +76,17 @@ def _serving(port: int, admin: str) -> Iterator[subprocess.Popen[bytes]]:
                 server.terminate()
 
 
-def _run_trial(cohort: Cohort) -> None:
-    study, learning = cohort.study, cohort.study.learning
-    typer.echo(f"{PATIENTS} simulated patients join the study {study.name!r}, and ask every hour.")
-    typer.echo("Their mean utility is shown beside what they would have had with no learning.")
-    typer.echo("\n  Hours   Utility   No learning     Gain   Policy")
-    unlearned = cohort.without_learning(HOURS)
-    begins = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - timedelta(hours=HOURS)
-    for first in range(0, HOURS, learning.refit_every):
-        hours = range(first, first + learning.refit_every)
-        steps = [cohort.step(begins + timedelta(hours=hour)) for hour in hours]
-        version = steps[-1][0][0].policy.universal
-        policy = f"version {version}" if version else "starting probabilities"
-        utility, control = fmean(utility for _, utility in steps), fmean(unlearned[hours])
-        figures = f"{utility:10.2f}{control:14.2f}{utility - control:+9.2f}"
-        typer.echo(f"  {hours.start + 1:2}–{hours.stop:2}{figures}   {policy}")
-        _await_fits(cohort, 1 + (hours.stop - learning.first_fit_after) // learning.refit_every)
-
-
-def _await_fits(cohort: Cohort, count: int) -> None:
-    """Simulated hours pass in an instant, so time stands still while the scheduler refits."""
-    for _ in range(600):
-        fits = cohort.client.request("GET", f"/v1/studies/{cohort.study.name}/fits")["items"]
-        if sum(bool(fit["finished_at"]) for fit in fits) >= count:
-            return
-        time.sleep(0.1)
-    raise Unavailable("no fit ended within a minute; see the service's messages above")
-
-
-def _show_the_way_in(cohort: Cohort, url: str, admin: str) -> None:
-    path = f"/v1/studies/{cohort.study.name}"
+def _show_the_way_in(phones: Phones, url: str, admin: str) -> None:
+    path = f"/v1/studies/{phones.study}"
     app, clinician = (
-        cohort.client.request("POST", f"{path}/tokens", {"role": role, "label": "demo"})["token"]
+        phones.client.request("POST", f"{path}/tokens", {"role": role, "label": "demo"})["token"]
         for role in ("app", "clinician")
     )
     state = {
         name: round(value, 1) if isinstance(value, float) else value
-        for name, value in cohort.state_of(0).items()
+        for name, value in phones.state_of(0).items()
     }
+    body = json.dumps({"key": secrets.token_hex(8), "state": state})
     typer.echo(f"""
 Open the study in a browser, signed in as its admin:
 
@@ -133,5 +100,5 @@ The routes for apps are described at {url}/docs
 
 Ask for a decision:
 
-  curl {url}{path}/patients/{cohort.names[0]}/decisions -H 'Authorization: Bearer {app}' \
--H 'Content-Type: application/json' -d '{json.dumps({"key": "my-first", "state": state})}'""")
+  curl {url}{path}/patients/{phones.cohort.names[0]}/decisions -H 'Authorization: Bearer {app}' \
+-H 'Content-Type: application/json' -d '{body}'""")

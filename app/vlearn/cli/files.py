@@ -86,6 +86,7 @@ def predict(
     import polars as pl
 
     from vlearn.analysis.policy import Policy
+    from vlearn.study import tracked
     from vlearn.tables.export import spell
     from vlearn.tables.layout import probabilities
     from vlearn.tables.states import read_state, read_states
@@ -96,9 +97,10 @@ def predict(
         raise InvalidInput(f"{out} is an input; choose another --out")
     fitted = Policy.load(policy / "policy.json" if policy.is_dir() else policy)
     study = fitted.study
-    states = read_state(study, state) if state else read_states(study, data)
-    known = ~np.any([np.isnan(column) for column in states.inputs.values()], axis=0)
-    values = {name: spell(one, states.inputs[name][known]) for name, one in study.variables.items()}
+    states = read_state(study, state, fitted.typical) if state else read_states(study, data)
+    inputs, variables = states.inputs, study.variables | tracked(study)
+    known = ~np.any([np.isnan(inputs[name]) for name in study.variables if name in inputs], axis=0)
+    values = {name: spell(variables[name], column[known]) for name, column in inputs.items()}
     offered = np.full((len(known), len(study.actions)), np.nan)
     if known.any():
         offered[known] = fitted.probabilities(values)

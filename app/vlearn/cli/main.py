@@ -1,9 +1,11 @@
 """The command line: gathers the commands, and turns errors into plain messages."""
 
 import sys
+from typing import Annotated
 
 import typer
 
+import vlearn
 from vlearn.cli import admin, analyse, demo, effects, files, safekeeping, serve, simulate, transfer
 from vlearn.errors import VlearnError
 
@@ -17,6 +19,21 @@ app = typer.Typer(
 )
 for module in (demo, serve, analyse, effects, simulate, files, admin, transfer, safekeeping):
     app.add_typer(module.commands)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"vlearn {vlearn.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

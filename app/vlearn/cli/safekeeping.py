@@ -52,11 +52,13 @@ def restore(file: Annotated[Path, typer.Argument(help="What vlearn backup wrote.
 
 def _in_words(report: Audit) -> str:
     lines = [
-        f"{report.study}: patient {one.patient!r}"
+        report.study
+        + (f": patient {one.patient!r}" if one.patient else "")
         + (f", key {one.key!r}" if one.key else "")
         + f": {one.field}: {one.detail}"
         for one in report.differences
     ]
     verdict = {0: "clean", 1: "1 difference"}.get(len(lines), f"{len(lines):,} differences")
     counts = f"{report.derived:,} decisions derived again; {report.not_drawn:,} chosen elsewhere"
-    return "\n".join([*lines, f"{report.study}: {verdict}. {counts}."])
+    digest = f" Its digest is {report.digest}." if report.digest else ""
+    return "\n".join([*lines, f"{report.study}: {verdict}. {counts}.{digest}"])

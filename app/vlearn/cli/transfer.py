@@ -25,6 +25,10 @@ def import_file(
     study: StudyName,
     data: DataFile,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Count, but store nothing.")] = False,
+    pilot: Annotated[
+        bool,
+        typer.Option("--pilot", help="The rows teach the policy, and are no part of the trial."),
+    ] = False,
 ) -> None:
     """Add a file's decisions to a study: all or nothing, and never twice."""
     from vlearn.service import access, transfer
@@ -40,7 +44,7 @@ def import_file(
 
     with open_service() as service, naming(data):
         result = transfer.import_file(
-            service, access.COMMAND_LINE, study, data, dry_run=dry_run, progress=show
+            service, access.COMMAND_LINE, study, data, dry_run=dry_run, pilot=pilot, progress=show
         )
     counts = {
         "new decisions": result.added,

@@ -18,6 +18,7 @@ from vlearn.inference.wald import Estimates
 
 Scale = Literal["difference", "ratio"]
 
+LARGEST = 1e70  # the fourth power of more would overflow
 CORRECTED_UP_TO = 50  # patients; above it MRTAnalysis leaves a difference's variance uncorrected
 NEWTON_STEPS = 60
 SOLVED = 1e-20  # of the squared score, against the outcome's size; rounding leaves about 1e-30
@@ -95,6 +96,8 @@ def excursion_effect(
     extent = blocks.sum(_extent)
     least, most = np.min(extent.ranges, axis=0)[0], np.max(extent.ranges, axis=0)[1]
     _require_contrast(extent, least[2], most[2], scale)
+    if max(-least.min(), most.max()) > LARGEST:
+        raise NotEnoughData("a value is too large to be real; set its min and max, or rescale it")
     if numerator is None:
         constant = np.allclose(least[:2], most[:2], rtol=0, atol=1e-12)
         numerator = float(most[1] / most[:2].sum()) if constant else 0.5
@@ -136,7 +139,7 @@ def _extent(design: Design) -> Extent:
     return Extent(
         len(design.starts),
         np.bincount(treated, minlength=2),
-        np.bincount(treated, design.outcome, minlength=2),
+        np.bincount(treated, design.outcome, minlength=2).astype(float),
         design.columns.sum(axis=1),
         [ranges],
     )

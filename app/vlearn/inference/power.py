@@ -31,7 +31,7 @@ class FTest:
     def power(self, patients: float) -> float:
         freedom = self.effect_terms, patients - self.effect_terms - self.control_terms
         critical = special.fdtri(*freedom, 1 - self.level)
-        missed = special.ncfdtr(*freedom, patients * self.noncentrality, critical)
+        missed = special.ncfdtr(*freedom, patients * self.noncentrality, float(critical))
         # SciPy gives NaN where the chance of a miss is too small to work out.
         return 1 - float(np.nan_to_num(missed))
 

@@ -33,7 +33,7 @@ class Estimates:
     def interval(self, weights: Floats) -> Interval:
         """The t interval of a weighted sum of the coefficients."""
         estimate, freedom = float(weights @ self.values), self.degrees_of_freedom
-        error = float(np.sqrt(max(weights @ self.covariance @ weights, 0)))
+        error = float(np.sqrt(max(float(weights @ self.covariance @ weights), 0)))
         half_width = float(special.stdtrit(freedom, 1 - LEVEL / 2)) * error
         p_value = float(2 * special.stdtr(freedom, -abs(estimate) / error)) if error else 1.0
         return Interval(

@@ -43,7 +43,7 @@ class Equation:
         basis: Basis,
         discount: float,
         penalty: float = 1e-6,
-        weighting: WeightMatrix = "whitened",
+        weight_matrix: WeightMatrix = "whitened",
     ) -> None:
         self.transitions, self.basis, self.discount = transitions, basis, discount
         self.utility, self.offset, self.scale = standardized_utility(transitions, discount)
@@ -54,7 +54,7 @@ class Equation:
         totals = [basis(reference[rows]).sum(axis=0) for rows in blocks(len(reference))]
         self.reference_mean: Floats = np.sum(totals, axis=0) / len(reference)
         gram = np.sum([phi.T @ phi for _, phi, _ in self.blocks()], axis=0) / len(transitions)
-        self.weight_matrix = weight_matrix(weighting, basis.name, gram)
+        self.weight_matrix = weighting(weight_matrix, basis.name, gram)
         self.penalty = ridge(basis.size, penalty)
 
     def blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
@@ -101,7 +101,7 @@ class Equation:
         return rows, np.asfortranarray(phi), np.asfortranarray(difference)
 
 
-def weight_matrix(choice: WeightMatrix, basis: str, gram: Floats) -> Floats:
+def weighting(choice: WeightMatrix, basis: str, gram: Floats) -> Floats:
     """Ω, for the named basis with these second moments."""
     size = len(gram)
     if not isinstance(choice, str):
@@ -122,9 +122,9 @@ def ridge(size: int, penalty: float) -> Floats:
     return np.diag(np.r_[0.0, np.full(size - 1, penalty)] + JITTER)
 
 
-def regularized_inverse(matrix: Floats, weighting: Floats, penalty: Floats) -> Floats:
+def regularized_inverse(matrix: Floats, omega: Floats, penalty: Floats) -> Floats:
     """(AᵀΩA + λI)⁻¹AᵀΩ, which takes b to θ."""
-    projection = matrix.T @ weighting
+    projection = matrix.T @ omega
     return _solve(projection @ matrix + penalty, projection)
 
 

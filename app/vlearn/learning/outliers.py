@@ -20,13 +20,13 @@ class Fence:
     margin: float = 0.0
 
     @classmethod
-    def around(cls, least: Floats, greatest: Floats, spans: float) -> Self:
-        """From each patient's extremes, less the one or two most extreme (1% of a large study).
+    def around(cls, extremes: Floats, spans: float) -> Self:
+        """From each patient's extremes [2, patients], less the one or two (or 1%) most extreme.
 
         Counting patients and not rows keeps a long tail, or a rare event, that several of them
         show. The margin is `spans` times the range that remains; without a range there is no fence.
         """
-        least, greatest = np.sort(least[~np.isnan(least)]), np.sort(greatest[~np.isnan(greatest)])
+        least, greatest = (np.sort(one[~np.isnan(one)]) for one in extremes)
         skipped = 1 if len(least) < 20 else min(max(len(least) // 100, 2), MOST_OUTLYING)
         if len(least) < 5 * skipped:
             return cls()

@@ -50,9 +50,19 @@ class CohortModel:
         if not (weight := _balancing_weights(cohort)).any():
             return None
         weight /= weight[weight > 0].mean()
-        value = equation.solve(np.ones(len(cohort))).theta, equation.offset, equation.scale
-        policy = scaling, bends, universal, _leading_columns(universal)
-        model = cls(equation.basis, equation.discount, *value, *policy, np.zeros(0), sharpness)
+        model = cls(
+            equation.basis,
+            equation.discount,
+            equation.solve(np.ones(len(cohort))).theta,
+            equation.offset,
+            equation.scale,
+            scaling,
+            bends,
+            universal,
+            _leading_columns(universal),
+            np.zeros(0),
+            sharpness,
+        )
         (phi, target), arms = model._regression(cohort), _arms(cohort)
         regressors = np.hstack([phi, _interact(model._design(cohort), arms)])
         fitted = _ridge(regressors, target, weight)

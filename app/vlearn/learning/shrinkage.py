@@ -60,7 +60,7 @@ def sparse_regression(gram: Floats, cross: Floats, noise: Floats, chance: Floats
         share = weights @ (SIZES / (1 + SIZES)) / weights.sum(axis=-1)
         return np.array([precision * (1 - share) / share, z_squared])
 
-    first = np.linalg.inv(gram + np.diag(1000 * least))
+    first = np.asarray(np.linalg.inv(gram + np.diag(1000 * least)), dtype=float)
     ridge, z_squared = update(first, cross.T, 1000 * least, log_prior)
     kept, targets = _screened(z_squared), np.arange(len(noise))[:, None]
     gram, cross = gram[kept[..., None], kept[:, None]], cross.T[targets, kept]

@@ -150,7 +150,7 @@ class Board:
 
     def charts(self) -> Iterator[Chart]:
         """Enrolment over the calendar, and adherence over the weeks in study."""
-        groups = self.arms or {"": self.courses}
+        groups = self.arms or {"": list(self.courses)}
 
         def lines(
             points: Callable[[Sequence[Course]], tuple[list[float], list[float]]],
@@ -204,4 +204,4 @@ def _adherence(courses: Sequence[Course]) -> tuple[list[float], list[float]]:
     for course in courses:
         seen[: len(course.weeks)] += course.weeks
         expected += np.clip(course.days - starts, 0, WEEK)
-    return (starts // WEEK + 1).tolist(), (seen / expected).tolist()
+    return (starts / WEEK + 1).tolist(), (seen / expected).tolist()

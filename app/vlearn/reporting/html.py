@@ -1,10 +1,10 @@
 """Results as HTML that needs no other file, no script and no server."""
 
-from importlib.metadata import version
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+import vlearn
 from vlearn.reporting import pictures, words
 
 ASSETS = Path(__file__).with_name("assets")
@@ -21,7 +21,7 @@ def environment(*folders: Path) -> Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    templates.globals |= {"pictures": pictures, "release": version("vlearn")}
+    templates.globals |= {"pictures": pictures, "release": vlearn.__version__}
     templates.filters |= {
         function.__name__: function
         for function in (

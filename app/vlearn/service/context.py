@@ -62,11 +62,19 @@ class Trial:
             raise no_such_patient(name)
         return found[name]
 
-    def has_completed(self, first_at: int | None) -> bool:
-        """Whether the part of a patient who began then is over by now."""
+    def require_open(self) -> None:
+        if self.complete:
+            message = "the study is complete, and its data is locked; send nothing more"
+            raise Conflict(message, "study", "study_complete")
+
+    def end_of(self, first_at: int | None) -> int | None:
+        """When the part ends of a patient who began then."""
         duration = self.study.duration
-        lasted = duration and first_at and first_at + seconds(duration) * SECOND <= now()
-        return self.complete or bool(lasted)
+        return first_at + round(seconds(duration) * SECOND) if duration and first_at else None
+
+    def has_completed(self, first_at: int | None) -> bool:
+        end = self.end_of(first_at)
+        return self.complete or (end is not None and end <= now())
 
 
 def no_such_patient(name: str) -> NotFound:
@@ -135,7 +143,6 @@ class Service:
         with self.database.write(slow=slow) as connection:
             lock(connection, study, only)
             trial = self.trial(connection, study)
-            if trial.complete and not even_if_complete:
-                message = "the study is complete, and its data is locked; send nothing more"
-                raise Conflict(message, "study", "study_complete")
+            if not even_if_complete:
+                trial.require_open()
             yield connection, trial

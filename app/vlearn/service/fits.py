@@ -52,6 +52,9 @@ def due(connection: Connection, trial: Trial) -> Literal["schedule", "data"] | N
     study = trial.study
     if trial.complete or not study.learning.automatic or fits.unfinished(connection, trial.id):
         return None
+    least = study.learning.min_patients
+    if least > 1 and patients.count_begun(connection, trial.id) < least:
+        return None
     if study.learning.schedule:
         row = studies.find(connection, study.name)
         return "schedule" if row and row.next_due and row.next_due <= now() else None

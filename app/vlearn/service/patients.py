@@ -35,6 +35,8 @@ class Patient(Reply):
 
 class PatientStatus(Patient):
     baseline: dict[str, Value]
+    ends_at: Time | None
+    """When their part will have lasted the study's duration."""
     personal: int | None
     """How many fits their own policy has had; null if they have none."""
     epsilon: float
@@ -56,6 +58,10 @@ class LoggedDecision(Reply):
     at: Time | None
     """Null for an imported row that has a decision index instead."""
     index: float | None
+    zone: str | None = None
+    """The patient's at the time; null is the study's."""
+    scheduled: bool = False
+    """It took up the entry of a schedule."""
     source: Literal["decision", "observation", "import"]
     state: dict[str, Value]
     """As it was reported."""
@@ -139,6 +145,7 @@ def status(service: Service, study: str, name: str) -> PatientStatus:
     return PatientStatus(
         **_fields(trial, row),
         baseline=load(row.baseline) or {},
+        ends_at=trial.end_of(row.first_at),
         personal=fits or None,
         epsilon=learning.epsilon.after(fits),
     )
@@ -186,6 +193,7 @@ def _logged(
         )
     fields |= {name: load(fields[name]) for name in ("state", "inputs", "outcome")}
     fields["inputs"] = {name: one for name, one in fields["inputs"].items() if "." not in name}
+    fields["scheduled"] = row.entry_id is not None
     fields["given"] = None if row.given is None else study.actions[row.given]
     fields |= {"at": None, "index": row.at / SECOND} if row.indexed else {"index": None}
     fields["allowed"] = [action for action, flag in flags if flag == "1"]

@@ -78,7 +78,9 @@ def of_patient(service: Service, study: str, patient: str) -> dict[float, Fared]
         log = progress.patient_log(connection, trial.study, trial.patient(connection, patient))
     chain = unroll(trial.study, log)
     known = np.isfinite(chain.utility) & ~chain.terminal
-    utilities = np.where(known, chain.utility, None).tolist()
+    utilities = [
+        one if sure else None for one, sure in zip(chain.utility.tolist(), known, strict=True)
+    ]
     days = chain.inputs["clock.day"] + chain.inputs["clock.hour"] / 24
     return dict(zip(log.time.tolist(), map(Fared, days.tolist(), utilities), strict=True))
 

@@ -71,9 +71,7 @@ def _lines(connection: Connection, trial: Trial, among: Sequence[Record]) -> lis
     by_name = {one.name: one for one in among}
     courses: dict[str, Course] = {}
     for log in oversight.logs_of(connection, trial.study, among, None):
-        flags = oversight.flags(
-            connection, trial.id, None, [by_name[one].id for one in log.patients]
-        )
+        flags = oversight.flags(connection, trial.id, None, [by_name[one] for one in log.patients])
         courses |= FollowUp(trial.study, moment, moment, completed, flags).courses(log, by_name)
     return [_line(trial, one, courses.get(one.name, Course(None, "waiting"))) for one in among]
 

@@ -1,4 +1,4 @@
-"""The states that a study has seen: what is typical, what is rare, and where two policies differ."""
+"""The states that a study has seen: the typical, the rare, and where two policies differ."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

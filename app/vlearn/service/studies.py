@@ -172,7 +172,7 @@ def _check_compatible(connection: Connection, trial: Trial, new: Study) -> None:
 
 def _warnings(study: Study) -> Iterator[str]:
     limited = [name for name, rule in study.rules.items() if rule.max_per_day or rule.min_gap]
-    if limited and not study.max_clock_error:
+    if limited and not (study.max_clock_error or study.simulated):
         yield (
             f"rules.{limited[0]}: its cap or gap is counted by the time that the phone sends, so a"
             ' wrong clock can defeat it; set max_clock_error, such as "15m"'

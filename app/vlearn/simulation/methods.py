@@ -13,6 +13,7 @@ from vlearn.analysis.sample import Sample
 from vlearn.analysis.serving import by_protocol, serve
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import NotEnoughData
+from vlearn.learning.policy import renormalize
 from vlearn.learning.scaling import Scaling, centre_and_scale
 from vlearn.simulation.bandit import Posterior
 from vlearn.study import Inputs, Log, Study, encode, unroll
@@ -157,7 +158,8 @@ class Bandit(Method):
         best = np.empty(rows.allowed.shape)
         for owner, own in self._models(rows):
             best[own] = self.posteriors[owner].chance_of_being_best(design[own], rows.allowed[own])
-        return best
+        # A budget must be able to lift an action that no draw from the posterior favoured.
+        return renormalize(best + 1e-9, rows.allowed)
 
 
 def _v_learning(**learning: object) -> Callable[[Study], Method]:

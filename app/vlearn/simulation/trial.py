@@ -142,7 +142,7 @@ class _Service:
 
     def _offered(self, rows: Rows) -> Floats:
         """A state that the service would refuse, for a missing value, gets the first action."""
-        known = ~np.any([np.isnan(rows.inputs[name]) for name in self.study.reported], axis=0)
+        known = ~np.any([np.isnan(rows.inputs[name]) for name in self.study.variables], axis=0)
         if known.all():
             return self.method.probabilities(rows)
         offered = _on_offer(self.study, np.zeros(len(known), dtype=bool)).astype(float)
@@ -176,7 +176,7 @@ def _arms(cohort: Cohort, secret: bytes) -> Ints:
 
 
 def _on_offer(study: Study, available: Bools) -> Bools:
-    return np.logical_or.outer(available, np.arange(len(study.actions)) == 0)
+    return np.asarray(available[:, None] | (np.arange(len(study.actions)) == 0))
 
 
 def _draw(probabilities: Floats, chances: Floats) -> Ints:

@@ -66,7 +66,7 @@ def _copy(database: Database, url: str) -> None:
         for table in older.sorted_tables:
             rows = source.execute(select(table), execution_options={"yield_per": 5000})
             for some in rows.mappings().partitions():
-                target.execute(insert(table), some)
+                target.execute(insert(table), [dict(row) for row in some])
 
 
 @contextmanager

@@ -27,8 +27,12 @@ def logs_of(
         yield logs.read(connection, study, logs.ROWS.where(theirs, up_to(cutoff)), among[group])
 
 
-def flags(connection: Connection, study_id: int, cutoff: int | None) -> dict[int, Record]:
-    """For each patient, how many decisions were `imported`, `paused` and `undelivered`."""
+def flags(
+    connection: Connection, study_id: int, cutoff: int | None, among: Collection[Record] = ()
+) -> dict[int, Record]:
+    """How many of each patient's decisions were `imported`, `paused` and `undelivered`."""
+    ids = [one.id for one in among]
+    whose = decisions.c.patient_id.in_(ids) if ids else decisions.c.study_id == study_id
     query = (
         select(
             decisions.c.patient_id,
@@ -37,7 +41,7 @@ def flags(connection: Connection, study_id: int, cutoff: int | None) -> dict[int
             func.count().filter(~outcomes.c.delivered, decisions.c.action > 0).label("undelivered"),
         )
         .outerjoin(outcomes)
-        .where(decisions.c.study_id == study_id, up_to(cutoff))
+        .where(whose, up_to(cutoff))
         .group_by(decisions.c.patient_id)
     )
     return {row.patient_id: row for row in connection.execute(query)}

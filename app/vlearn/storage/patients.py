@@ -148,6 +148,14 @@ def new_decisions(connection: Connection, study_id: int) -> tuple[int, int]:
     return int(decisions), makers
 
 
+def count_begun(connection: Connection, study_id: int) -> int:
+    """How many patients a fit would learn from, a pilot's among them."""
+    query = select(func.count()).where(
+        patients.c.study_id == study_id, patients.c.decisions > 0, ~patients.c.excluded
+    )
+    return connection.execute(query).scalar_one()
+
+
 def mark_fitted(connection: Connection, study_id: int) -> None:
     behind = and_(patients.c.study_id == study_id, patients.c.fitted != patients.c.decisions)
     connection.execute(update(patients).where(behind).values(fitted=patients.c.decisions))

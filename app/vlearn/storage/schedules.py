@@ -36,5 +36,5 @@ def withhold(connection: Connection, entry_id: int) -> None:
     connection.execute(update(scheduled).filter_by(id=entry_id).values(withheld=True))
 
 
-def action_of(connection: Connection, entry_id: int) -> int | None:
-    return connection.scalar(select(scheduled.c.action).filter_by(id=entry_id))
+def action_of(connection: Connection, entry_id: int) -> int:
+    return int(connection.execute(select(scheduled.c.action).filter_by(id=entry_id)).scalar_one())

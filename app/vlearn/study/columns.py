@@ -14,6 +14,8 @@ TIME_FORMATS = (
     *("day-first", "month-first", "year-first", "index"),
     *("unix", "unix-ms", "unix-us", "unix-ns", "excel", "sas", "spss", "stata"),
 )
+# Keys that name a column, unless the study has a variable of that name.
+PROTOCOL = ("zone", "arm", "pilot", "given")
 
 
 def _spell(value: Any) -> Any:
@@ -31,7 +33,10 @@ Probability = Annotated[float | str, BeforeValidator(_check_probability)]
 
 
 class Columns(Section):
-    """Headers that differ from the study's names. A state or outcome is a key too."""
+    """Headers that differ from the study's names. A variable is a key too.
+
+    So are zone (the patient's time zone), arm, pilot, and given (the action really given).
+    """
 
     model_config = ConfigDict(extra="allow")
 
@@ -79,14 +84,14 @@ class Columns(Section):
     def check(self, variables: Collection[str], actions: Sequence[str]) -> None:
         """Refuse what does not fit the study's `variables` and `actions`."""
         for key, header in (self.model_extra or {}).items():
-            if key not in variables:
-                cure = suggest(key, [*type(self).model_fields, *variables])
+            if key not in variables and key not in PROTOCOL:
+                cure = suggest(key, [*type(self).model_fields, *PROTOCOL, *variables])
                 if isinstance(header, Mapping):
                     cure = 'write the study\'s name first, as in steps = "steps.log"'
                 raise InvalidInput(f"columns: unknown key {key!r}; {cure}", f"columns.{key}")
             if not isinstance(header, str):
                 raise _refuse(key, "give a column's header in quotes")
-        _check_keys("codes", self.codes or {}, ["action", "available", *variables])
+        _check_keys("codes", self.codes or {}, ["action", "available", "arm", "pilot", *variables])
         _check_keys("codes.action", (self.codes or {}).get("action", {}).values(), actions)
         if isinstance(self.action, dict):
             parts = dict.fromkeys(part for action in actions for part in action.split("+"))

@@ -17,8 +17,7 @@ from vlearn.study.base import Duration, explain, refuse
 from vlearn.study.columns import Columns
 from vlearn.study.derived import CLOCK, Derived, compile_derived
 from vlearn.study.design import Design, check_design
-from vlearn.study.document import merge
-from vlearn.study.document import read_settings as read_settings
+from vlearn.study.document import merge, read_settings
 from vlearn.study.effects import AnalysisPlan
 from vlearn.study.estimator import Estimator
 from vlearn.study.evaluation import Evaluation
@@ -126,6 +125,12 @@ class Study(Design):
         scope = {**self.before, "action": Variable(levels=self.actions)}
         scope |= {f"next.{name}": variable for name, variable in self.state.items()}
         return scope | {f"outcome.{name}": variable for name, variable in self.outcome.items()}
+
+    @cached_property
+    def memory(self) -> int:
+        """How many earlier rows the lags and carried values of one decision can depend on."""
+        depths = [max(one.lags, one.missing == "last") for one in self.state.values()]
+        return int(max(self.previous_actions, *depths))
 
     @cached_property
     def utility_expression(self) -> Expression:

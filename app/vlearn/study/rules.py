@@ -113,7 +113,7 @@ def _count(given: Bools, patient: Ints, day: Floats, look_ahead: bool) -> Floats
         run = np.cumsum(starts) - 1
         count[order] = np.bincount(run, weights=given)[run] - given
     else:
-        before = np.cumsum(given) - given
+        before: Ints = np.cumsum(given) - given
         count[order] = before - before[latest(starts)]
     return count
 

@@ -261,7 +261,7 @@ def _without(text: pl.Series, unwanted: pl.Series) -> pl.Series:
 def _spread(cells: pl.Series, distinct: pl.Series, values: Sequence[float | None]) -> Floats:
     """Each cell's value, from those of the `distinct` cells, which are far fewer."""
     places = cells.replace_strict(distinct, pl.int_range(len(distinct), eager=True))
-    return np.array(values, dtype=float)[places.cast(pl.Int64).to_numpy()]
+    return np.asarray(np.array(values, dtype=float)[places.cast(pl.Int64).to_numpy()])
 
 
 def spelling(label: str) -> str:

@@ -1,19 +1,64 @@
-"""The action of each row and its probability, in whichever way the trial wrote them."""
+"""What was offered at each row, what was chosen and how likely it was, however that is written."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
-from vlearn.study import Study
+from vlearn.study import Source, Study
+from vlearn.tables import layout
 from vlearn.tables.cells import Cells, mask
+from vlearn.tables.layout import Sheet
 
 
 @dataclass(frozen=True)
 class Chances:
     taken: Floats  # of the row's action; NaN is unknown
     each: Floats | None = None  # [rows, actions], if the file gives them
+
+
+def read_decisions(study: Study, sheet: Sheet, fixed: Bools) -> Iterator[tuple[str, Any]]:
+    """Columns under the names of a log's. At `fixed` rows the patient's arm settles the action."""
+    cells, table, columns = sheet.cells, sheet.cells.table, sheet.cells.columns
+    action, source = read_actions(study, cells), _read_sources(sheet)
+    header = columns.available or ("available" if table.has("available") else None)
+    available = np.ones(len(action))
+    if header:
+        available = cells.flags(table.column(header, "available"), "available")
+    # The service has no hold on an action that was chosen elsewhere.
+    chosen_here = source != Source.OBSERVATION
+    barred = (available == 0) & chosen_here
+    if header and (treated := barred & (action > 0)).any():
+        cause = f"the patient is unavailable but got {study.actions[int(action[treated][0])]!r}"
+        cure = "correct the row, and check that columns.action is what was randomized"
+        raise table.refuse(int(treated.argmax()), header, f"{cause}; {cure}")
+    action[barred] = 0
+    certain = (barred | (fixed & chosen_here)) & ~np.isnan(action)
+
+    chances = read_chances(study, cells, action, ~certain & ~np.isnan(action))
+    allowed = np.ones((len(action), len(study.actions)), dtype=bool)
+    if chances.each is not None:
+        allowed[:, 1:] = chances.each[:, 1:] != 0
+        chances.each[certain] = np.eye(len(study.actions))[action[certain].astype(int)]
+        yield "probabilities", chances.each
+    for position, header in enumerate(layout.allowed(study) if sheet.exported else (), 1):
+        allowed[:, position] = cells.flags(table.column(header, "allowed"), "allowed") != 0
+    allowed[barred, 1:] = False
+    yield from {"action": action, "available": available, "allowed": allowed}.items()
+    yield from {"probability": np.where(certain, 1.0, chances.taken), "source": source}.items()
+
+
+def _read_sources(sheet: Sheet) -> Floats:
+    cells, sources = sheet.cells, [source.name.lower() for source in Source]
+    if cells.table.has("source"):
+        column = cells.table.column("source", "source")
+        # In other files the word may mean something else, such as a device.
+        if sheet.exported or cells.text(column.unique()).str.to_lowercase().is_in(sources).any():
+            return np.nan_to_num(cells.levels(column, "source", sources), nan=Source.IMPORT)
+    return np.broadcast_to(float(Source.IMPORT), len(cells.table.rows))
 
 
 def read_actions(study: Study, cells: Cells) -> Floats:
@@ -23,7 +68,7 @@ def read_actions(study: Study, cells: Cells) -> Floats:
     column = table.column(header, "action")
     action = cells.levels(column, "action", study.actions, counted=True)
     if len(study.actions) > 2 and "action" not in (cells.columns.codes or {}):
-        text = cells.text(column)
+        text = cells.text(column).replace(table.labels_of(column))
         counted = mask(text.str.contains(r"^\d+([.,]0*)?$") & ~text.is_in(study.actions))
         if not (action[counted] == 0).any() and not (action == len(study.actions) - 1).all():
             cure = f'give codes.action = {{1 = "{study.actions[0]}", ...}} under [columns]'

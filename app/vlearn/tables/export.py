@@ -8,8 +8,11 @@ import numpy as np
 import polars as pl
 
 from vlearn.study import Log, Source, Study, Variable, unroll
+from vlearn.study.log import NO_ARM
+from vlearn.study.zones import local_time
 from vlearn.tables import layout
 from vlearn.tables.cells import guard
+from vlearn.tables.protocol import in_fixed_arm
 
 Form = Literal["full", "mrt"]
 
@@ -31,6 +34,7 @@ def write(study: Study, form: Form, batches: Iterable[pl.DataFrame]) -> Iterator
     yield _to_csv(pl.DataFrame(schema=[entry.column for entry in entries]), header=True)
     patients = 0
     for rows in batches:
+        rows = _with_offsets(study, rows)
         if form == "mrt":
             rows = _with_analysis(study, rows, patients)
             patients += rows["patient"].n_unique()
@@ -54,6 +58,18 @@ def spell_time(at: pl.Expr, indexed: pl.Expr) -> pl.Expr:
     return pl.when(indexed).then(index).otherwise(stamp.str.replace(".000000", "", literal=True))
 
 
+def _with_offsets(study: Study, rows: pl.DataFrame) -> pl.DataFrame:
+    """With the seconds by which each row's wall clock is ahead of UTC."""
+    time = (rows["at"].to_numpy() // 1_000_000) * 1.0
+    return rows.with_columns(offset=(local_time(time, *_zones(study, rows)) - time).astype(int))
+
+
+def _zones(study: Study, rows: pl.DataFrame) -> tuple[list[str], np.ndarray]:
+    zone = rows["zone"].fill_null(study.timezone)
+    names = zone.unique().to_list() or [study.timezone]
+    return names, zone.cast(pl.Enum(names)).to_physical().to_numpy().astype(np.int64)
+
+
 def to_log(study: Study, rows: pl.DataFrame) -> Log:
     """The log of stored rows."""
 
@@ -66,13 +82,21 @@ def to_log(study: Study, rows: pl.DataFrame) -> Log:
 
     names = rows["patient"].unique()
     flags = np.frombuffer("".join(rows["allowed"]).encode(), dtype=np.uint8)
+    zones, zone = _zones(study, rows)
+    derived = {name: study.variables[name] for name in study.derived}
+    arms = {arm: place for place, arm in enumerate(study.arms)}
     sources = {source.name.lower(): source.value for source in Source}
     return Log.build(
         study,
         patients=names.to_list(),
         patient=rows["patient"].replace_strict(names, range(len(names)), return_dtype=pl.Int64),
         time=rows["at"].to_numpy() / 1e6,
-        state=numbers("state", dict(study.state)),
+        state=numbers("state", dict(study.reported)),
+        recorded=numbers("inputs", derived),
+        zones=zones,
+        zone=zone,
+        given=rows["given"].fill_null(rows["action"]),
+        arm=rows["arm"].replace_strict(arms, default=NO_ARM, return_dtype=pl.Int64),
         outcome=numbers("outcome", study.outcome),
         allowed=(flags == ord("1")).reshape(-1, len(study.actions)),
         source=rows["source"].replace_strict(sources, return_dtype=pl.Int64).to_numpy(),
@@ -111,11 +135,21 @@ def _action(study: Study) -> Entry:
 
 
 _PATIENT = Entry("patient", "text", "The patient's id.", "patient")
+_WALL = spell_time(pl.col("at") + 1_000_000 * pl.col("offset"), pl.lit(False)).str.strip_suffix("Z")
+_OFFSET = pl.when(pl.col("offset") < 0).then(pl.lit("-")).otherwise(pl.lit("+")) + (
+    (pl.col("offset").abs() * 1000).cast(pl.Datetime("ms")).dt.to_string("%H:%M")
+)
 _TIME = Entry(
     "time",
     "time",
-    "The moment of the decision in UTC, or the decision index of a row imported with one.",
-    spell_time(pl.col("at"), pl.col("indexed")),
+    "The moment of the decision: in UTC, or with its offset where the patient has their own time"
+    " zone. For a row that was imported with a decision index, that index.",
+    pl.when(pl.col("zone").is_null() | pl.col("indexed"))
+    .then(spell_time(pl.col("at"), pl.col("indexed")))
+    .otherwise(_WALL + _OFFSET),
+)
+_LOCAL = Entry(
+    "time.local", "text", "On the patient's own clock.", pl.when(~pl.col("indexed")).then(_WALL)
 )
 
 
@@ -123,8 +157,11 @@ def _full(study: Study) -> Iterator[Entry]:
     yield _PATIENT
     yield Entry("key", "text", "Names the decision among the patient's.", "key")
     yield _TIME
-    for name, state in study.state.items():
-        yield _variable(name, "State, as reported; blank if it was not.", f"state.{name}", state)
+    for name, state in study.reported.items():
+        meaning = (
+            f"{'State' if name in study.state else 'Baseline'}, as reported; blank if it was not."
+        )
+        yield _variable(name, meaning, f"state.{name}", state)
     yield _action(study)
     meaning = "Of the action that was taken; blank if unknown."
     yield Entry("probability", "number", meaning, "probability")
@@ -144,8 +181,8 @@ def _full(study: Study) -> Iterator[Entry]:
         value = pl.col("allowed").str.slice(position, 1) == "1"
         yield Entry(column, "boolean", "Whether this action could be chosen at the time.", value)
     for name, variable in study.variables.items():
-        if name not in study.state or study.state[name].missing != "refuse":
-            meaning = "As the policy saw it: a lag, a previous action, or with its stand-in."
+        if name not in study.reported or study.reported[name].missing != "refuse":
+            meaning = "As the policy saw it: a lag, a derived value, or with its stand-in."
             yield _variable(f"input.{name}", meaning, f"inputs.{name}", variable)
     meaning = "The version that served; blank before the first, or if it was not drawn here."
     yield Entry("policy.version", "integer", meaning, "version")
@@ -156,6 +193,31 @@ def _full(study: Study) -> Iterator[Entry]:
     yield Entry(layout.PAUSED, "boolean", "The study or the patient was paused.", "paused")
     received = spell_time(pl.col("received_at"), pl.lit(False))
     yield Entry("received.at", "time", "When the service stored the row, in UTC.", received)
+    yield from _of_protocol(study)
+
+
+def _of_protocol(study: Study) -> Iterator[Entry]:
+    headers, zone = layout.PROTOCOL, pl.col("zone").fill_null(study.timezone)
+    yield _LOCAL
+    yield Entry(headers["zone"], "text", "The patient's time zone at that moment.", zone)
+    yield Entry(
+        headers["pilot"], "boolean", "A pilot's row, which is no part of the trial.", "pilot"
+    )
+    if study.arms:
+        yield _arm(study, headers["arm"])
+    given = pl.col("given").replace_strict(dict(enumerate(study.actions)))
+    meaning = "What the phone gave instead, if the draw never reached it; otherwise blank."
+    yield _variable(headers["given"], meaning, given, Variable(levels=study.actions))
+    at = spell_time(pl.col("given_at"), pl.col("indexed"))
+    yield Entry(layout.GIVEN_AT, "time", "When it gave that, in UTC.", at)
+    if study.derived:
+        meaning = "Marks the definitions under which the derived inputs were worked out."
+        yield Entry(layout.DERIVATION, "text", meaning, pl.lit(layout.derivation(study)))
+
+
+def _arm(study: Study, column: str) -> Entry:
+    levels = Variable.model_construct(levels=tuple(study.arms))
+    return _variable(column, "The arm to which the patient was allocated.", "arm", levels)
 
 
 def _for_mrt(study: Study) -> Iterator[Entry]:
@@ -184,6 +246,7 @@ def _for_mrt(study: Study) -> Iterator[Entry]:
         ),
         Entry("reason", "text", "Why the row cannot be analysed, if so.", "reason"),
     ]
+    own += [_arm(study, "arm")] if study.arms else []
     yield from (*own, _PATIENT, _TIME, _action(study))
     taken = {entry.column for entry in own}
     for table, source, variables in (
@@ -199,6 +262,7 @@ def _for_mrt(study: Study) -> Iterator[Entry]:
                 pl.when(usable).then(value).otherwise(value.fill_null(pl.lit(filler))),
                 variable,
             )
+    yield _LOCAL
 
 
 def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl.DataFrame:
@@ -212,6 +276,7 @@ def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl
         chance = np.where(log.action == 0, 1 - chain.probability, chance)
     chance = chance.round(15)
     faults = {
+        "the patient's arm is not randomized": in_fixed_arm(study, log.arm),
         "the patient was unavailable": ~log.available,
         "treatment was barred or paused": chain.offered.sum(axis=1) == 1,
         "the probability is unknown": np.isnan(chance),

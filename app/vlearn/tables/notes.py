@@ -11,6 +11,7 @@ from vlearn.learning.calibration import Calibration
 from vlearn.study import Log, Source, Study
 from vlearn.tables.cells import MISSING, Cells, spelling
 from vlearn.tables.drafting.headers import rank, words
+from vlearn.tables.protocol import in_fixed_arm
 from vlearn.tables.rows import Arrays
 from vlearn.tables.table import quoted
 
@@ -22,11 +23,15 @@ def wrong_clock(seconds: Floats) -> Bools:
     return (seconds < 946_684_800) | (seconds > time.time() + 86400)
 
 
-def mismatch(log: Log) -> Iterator[str]:
-    """For an import, which cannot be taken back. A fit finds this among its diagnostics."""
+def calibration(log: Log) -> Calibration:
     drawn = (log.probability < 1) & log.allowed[np.arange(len(log)), log.action]
     columns = log.action[drawn], log.probability[drawn], log.allowed[drawn]
-    if (Calibration.of(*columns, np.ones((drawn.sum(), 1))).excess > 0).any():
+    return Calibration.of(*columns, np.ones((drawn.sum(), 1)))
+
+
+def mismatch(found: Calibration) -> Iterator[str]:
+    """For an import, which cannot be taken back. A fit finds this among its diagnostics."""
+    if (found.excess > 0).any():
         cure = "name a column of P(treatment) as columns.treatment_probability"
         yield f"The probabilities do not match how often the actions were taken; {cure}."
 
@@ -40,7 +45,9 @@ def notes_on(
     for name in arrays:
         if name.startswith(("state.", "outcome.")):
             yield from _of_numbers(name.partition(".")[2], arrays[name][kept])
-    drawn = kept[arrays["source"][kept] != Source.OBSERVATION]
+    drawn = kept[
+        ((arrays["source"] != Source.OBSERVATION) & ~in_fixed_arm(study, arrays["arm"]))[kept]
+    ]
     if certain := int(((arrays["probability"][drawn] == 1) & (arrays["action"][drawn] > 0)).sum()):
         yield f"{certain:,} rows were treated with probability 1, so nothing compares with them."
     if odd := int(wrong_clock(arrays["time"][kept][~arrays["indexed"][kept]]).sum()):
@@ -83,6 +90,9 @@ def _of_numbers(name: str, values: Floats) -> Iterator[str]:
 def _of_index(study: Study, patient: Floats, index: Floats) -> Iterator[str]:
     if study.max_gap or any(rule.max_per_day or rule.min_gap for rule in study.rules.values()):
         yield "A decision index has no clock, so max_gap, max_per_day and min_gap do not apply."
+    used = (one.names for one in (*study.derivations.values(), *study.conditions.values()))
+    if any(not names.isdisjoint(("clock.hour", "clock.weekday")) for names in used):
+        yield "A decision index has no clock, so whatever uses clock.hour or .weekday is missing."
     order = np.lexsort((index, patient))
     steps = np.diff(index[order])[np.diff(patient[order]) == 0]
     if len(steps) and np.median(steps) > study.columns.max_index_gap:

@@ -1,6 +1,6 @@
 """The one way from a user's table to a log."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -10,14 +10,17 @@ import numpy as np
 import polars as pl
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.blocks.stores import Local
 from vlearn.errors import InvalidInput
-from vlearn.study import Log, Source, Study
-from vlearn.tables import layout
-from vlearn.tables.cells import Cells, mask
-from vlearn.tables.choices import read_actions, read_chances
+from vlearn.study import Log, Study
+from vlearn.study.log import group_patients
+from vlearn.tables import layout, protocol
+from vlearn.tables.choices import read_decisions
+from vlearn.tables.layout import Sheet
 from vlearn.tables.notes import notes_on
 from vlearn.tables.rows import Arrays, complete_rows, without_repeats
-from vlearn.tables.times import read_times
+from vlearn.tables.times import Zones, read_times
+from vlearn.tables.zones import read_moments
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,11 @@ class Records:
 
     log: Log  # with excluded patients too
     rows: Ints  # the row's number in the file
-    key: pl.Series | None
+    key: pl.Series
     excluded: Bools
     paused: Bools
     delivered: Floats  # NaN is unknown
+    given_at: Floats  # when something else was given; NaN is at the decision
     probabilities: Floats | None  # [rows, actions]; NaN is unknown
 
 
@@ -38,17 +42,46 @@ def read_log(study: Study, data: Any) -> Log:
     if isinstance(data, Log):
         return data
     with naming(data):
-        records = read_records(study, data, whole=False)
-    log, excluded = records.log, records.excluded
-    if not excluded.any():
-        return log
-    present, patient = np.unique(log.patient[~excluded], return_inverse=True)
-    return replace(
-        log.take(~excluded),
-        patients=tuple(log.patients[code] for code in present),
-        patient=patient,
-        left_out={**log.left_out, "the patient is excluded": int(excluded.sum())},
-    )
+        found = _read(study, layout.open_sheet(study, data), {})
+    excluded = found.arrays["excluded"][found.kept]
+    if excluded.any():
+        found.left_out["the patient is excluded"] = int(excluded.sum())
+    found.keep(found.kept[~excluded])
+    return found.log(study, slice(None))
+
+
+def read_records(study: Study, data: Any) -> Iterator[Records]:
+    """Blocks of whole patients, in the order of a log. The first holds `left_out` and `notes`.
+
+    Columns wait on disk, so memory does not grow with their number.
+    """
+    more = ["key", study.columns.key or "key", layout.PAUSED, layout.GIVEN_AT]
+    sheet = layout.open_sheet(study, data, *more, *layout.probabilities(study))
+    found = _read(study, sheet, _Spilled(), whole=True)
+    table, arrays, header = sheet.cells.table, found.arrays, sheet.cells.columns.key
+    rank = np.argsort(sorted(range(len(found.names)), key=found.names.__getitem__))
+    patient = rank[arrays["patient"][found.kept].astype(np.int64)]
+    order = found.kept[
+        np.lexsort((arrays["time"][found.kept], ~arrays["indexed"][found.kept], patient))
+    ]
+    keys = pl.repeat(None, len(order), dtype=pl.String, eager=True)
+    if header or table.has("key"):
+        keys = sheet.cells.text(table.column(header or "key", "key")).gather(order)
+    found.keep(order)
+    edges = np.append(0, np.cumsum(counts := np.bincount(patient)))
+    for group in group_patients(counts):
+        rows = slice(edges[group.start], edges[group.stop])
+        log, absent = found.log(study, rows), np.full(rows.stop - rows.start, np.nan)
+        yield Records(
+            replace(log, left_out={}, notes=()) if rows.start else log,
+            table.rows[order[rows]],
+            pl.Series(keys[rows].to_list(), dtype=pl.String),
+            excluded=arrays["excluded"][rows],
+            paused=arrays["paused"][rows] == 1 if "paused" in arrays else absent == 1,
+            delivered=arrays["delivered"][rows],
+            given_at=arrays["given_at"][rows] if "given_at" in arrays else absent,
+            probabilities=arrays["probabilities"][rows] if "probabilities" in arrays else None,
+        )
 
 
 @contextmanager
@@ -62,122 +95,118 @@ def naming(data: Any) -> Iterator[None]:
         raise type(error)(f"{str(data)[:300]}: {error}", error.field) from None
 
 
-def read_records(study: Study, data: Any, *, whole: bool = True) -> Records:
-    """Unless `whole`, the columns that no fit needs are passed over."""
-    more = ["key", study.columns.key or "key", layout.PAUSED, *layout.probabilities(study)]
-    cells, exported = layout.open_cells(study, data, *(more if whole else ()))
-    table = cells.table
+@dataclass(frozen=True)
+class _Found:
+    """A table's checked columns."""
+
+    arrays: Arrays
+    kept: Ints  # the rows that are decisions
+    names: list[str]
+    zones: list[str]
+    notes: list[str]
+    left_out: dict[str, int]
+
+    def keep(self, rows: Ints) -> None:
+        for name in list(self.arrays):
+            self.arrays[name] = self.arrays[name][rows]
+
+    def log(self, study: Study, rows: slice) -> Log:
+        def under(table: str) -> dict[str, Floats]:
+            names = [name for name in self.arrays if name.startswith(f"{table}.")]
+            return {name.removeprefix(f"{table}."): self.arrays[name][rows] for name in names}
+
+        return Log.build(
+            study,
+            patients=self.names,
+            zones=self.zones,
+            state=under("state"),
+            outcome=under("outcome"),
+            recorded=under("recorded"),
+            left_out=self.left_out,
+            notes=self.notes,
+            **{name: self.arrays[name][rows] for name in _OF_LOG},
+        )
+
+
+_OF_LOG = (
+    *("patient", "time", "indexed", "zone", "action", "given", "probability", "available"),
+    *("allowed", "source", "withdrawn", "arm", "pilot"),
+)
+
+
+def _read(study: Study, sheet: Sheet, arrays: Arrays, *, whole: bool = False) -> _Found:
+    """Fill `arrays`, a column at a time. Unless `whole`, what no fit needs is passed over."""
+    cells, table = sheet.cells, sheet.cells.table
     names, patient = cells.patients()
-    time, indexed = read_times(cells, study.timezone, mixed=exported)
-    arrays: Arrays = {"patient": patient, "time": time, "indexed": indexed}
-    arrays |= _read_variables(study, cells) | _read_decisions(study, cells, exported)
-    key = None
-    if whole and (cells.columns.key or table.has("key")):
-        key = cells.text(table.column(cells.columns.key or "key", "key"))
-    if whole and exported:
-        arrays |= _read_history(study, cells)
-
-    kept = without_repeats(cells, arrays, complete_rows(cells, arrays))
-    notes = [*table.notes, *notes_on(study, cells, names, arrays, kept)]
-    left_out, rows = table.left_out, table.rows
-    del cells, table  # A large file's text is let go before its columns are sorted.
-    for name in arrays if len(kept) < len(rows) else ():
-        arrays[name] = arrays[name][kept]
-    for flag in ("withdrawn", "excluded"):
-        arrays[flag] = np.isin(arrays["patient"], arrays["patient"][arrays[flag] == 1])
-
-    excluded, delivered = arrays.pop("excluded"), arrays.pop("delivered")
-    each = arrays.pop("probabilities", None)
-    paused = arrays.pop("paused", np.zeros(len(kept))) == 1
-    outcomes = [name for name in study.outcome if f"outcome.{name}" in arrays]
-    log = Log.build(
-        study,
-        patients=names,
-        state={name: arrays.pop(f"state.{name}") for name in study.state},
-        outcome={name: arrays.pop(f"outcome.{name}") for name in outcomes},
-        left_out=left_out,
-        notes=notes,
-        **arrays,
+    moments = read_moments(study, sheet, patient)
+    zones = moments.zones.names
+    arrays.update(
+        patient=patient, time=moments.time, indexed=moments.indexed, zone=moments.zones.of_row
     )
-    order = log.origin
-    return Records(
-        log,
-        rows[kept[order]],
-        None if key is None else key.gather(kept[order]),
-        excluded[order],
-        paused[order],
-        delivered[order],
-        None if each is None else each[order],
-    )
-
-
-def _read_variables(study: Study, cells: Cells) -> Arrays:
-    arrays = {f"state.{name}": cells.variable(name, one) for name, one in study.state.items()}
+    arrays.update((f"state.{n}", one) for n, one in protocol.read_variables(study, sheet, patient))
     for name, outcome in study.outcome.items():
         header = cells.columns.header(name)
-        needed = f"outcome.{name}" in study.utility_expression.names or header != name
-        if needed or cells.table.has(header):
+        if _is_needed(study, name) or header != name or table.has(header):
             arrays[f"outcome.{name}"] = cells.variable(name, outcome)
-    return arrays
-
-
-def _read_decisions(study: Study, cells: Cells, exported: bool) -> Arrays:
-    """What was offered at each row, what was chosen and by whom."""
-    table, columns = cells.table, cells.columns
-    action, source = read_actions(study, cells), _read_sources(cells, exported)
-    header = columns.available or ("available" if table.has("available") else None)
-    available = _flags(cells, header, "available", absent=1)
-    # The service has no hold on an action that was chosen elsewhere.
-    barred = (available == 0) & (source != Source.OBSERVATION)
-    if header and (treated := barred & (action > 0)).any():
-        cause = f"the patient is unavailable but got {study.actions[int(action[treated][0])]!r}"
-        cure = "correct the row, and check that columns.action is what was randomized"
-        raise table.refuse(int(treated.argmax()), header, f"{cause}; {cure}")
-    action[barred] = 0
-
-    chances = read_chances(study, cells, action, ~barred & ~np.isnan(action))
-    allowed = np.ones((len(action), len(study.actions)), dtype=bool)
-    arrays: Arrays = {
-        "action": action,
-        "probability": np.where(barred, 1.0, chances.taken),
-        "available": available,
-        "allowed": allowed,
-        "source": source,
-        **{name: _flags(cells, getattr(columns, name), name) for name in layout.STATUS},
-    }
-    if chances.each is not None:
-        chances.each[barred] = np.eye(len(study.actions))[0]
-        allowed[:, 1:] = chances.each[:, 1:] != 0
-        arrays["probabilities"] = chances.each
-    for position, header in enumerate(layout.allowed(study) if exported else (), 1):
-        allowed[:, position] = _flags(cells, header, "allowed") != 0
-    allowed[barred, 1:] = False
-    return arrays
-
-
-def _read_history(study: Study, cells: Cells) -> Arrays:
-    """What an export adds for the record."""
-    table, headers, arrays = cells.table, layout.probabilities(study), {}
-    if all(map(table.has, headers)):
-        arrays["probabilities"] = np.column_stack(
-            [cells.numbers(table.column(h, h)) for h in headers]
+    arrays["arm"] = protocol.read_arms(study, sheet, patient)
+    arrays.update(read_decisions(study, sheet, protocol.in_fixed_arm(study, arrays["arm"])))
+    arrays["given"] = protocol.read_given(study, sheet, arrays["action"])
+    arrays.update((f"recorded.{name}", one) for name, one in protocol.read_recorded(study, sheet))
+    for name in ("delivered", "withdrawn", "excluded", "pilot"):
+        named = getattr(cells.columns, name, None) if name in layout.STATUS else None
+        column = table.column(named, name) if named else None
+        column = sheet.optional(name) if name == "pilot" else column
+        flags = (
+            np.broadcast_to(np.nan, len(patient)) if column is None else cells.flags(column, name)
         )
-    if table.has(layout.PAUSED):
-        arrays["paused"] = _flags(cells, layout.PAUSED, "paused")
-    return arrays
+        # The last three are about a patient, and hold if any of their rows says so.
+        arrays[name] = flags if name == "delivered" else np.isin(patient, patient[flags == 1])
+    if whole and sheet.exported:
+        arrays.update(_read_history(study, sheet))
+    kept = without_repeats(cells, arrays, complete_rows(study, cells, arrays))
+    notes = [*table.notes, *notes_on(study, cells, names, arrays, kept)]
+    return _Found(arrays, kept, names, zones, notes, table.left_out)
 
 
-def _flags(cells: Cells, header: str | None, setting: str, absent: float = np.nan) -> Floats:
-    if header is None:
-        return np.broadcast_to(float(absent), len(cells.table.rows))
-    return cells.flags(cells.table.column(header, setting), setting)
+def _is_needed(study: Study, outcome: str) -> bool:
+    expressions = [study.utility_expression, *study.derivations.values()]
+    return any(f"outcome.{outcome}" in one.names for one in expressions)
 
 
-def _read_sources(cells: Cells, exported: bool) -> Floats:
-    sources = [source.name.lower() for source in Source]
-    if cells.table.has("source"):
-        column = cells.table.column("source", "source")
-        # In other files the word may mean something else, such as a device.
-        if exported or mask(cells.text(column).str.to_lowercase().is_in(sources)).any():
-            return np.nan_to_num(cells.levels(column, "source", sources), nan=Source.IMPORT)
-    return np.broadcast_to(float(Source.IMPORT), len(cells.table.rows))
+def _read_history(study: Study, sheet: Sheet) -> Iterator[tuple[str, Floats]]:
+    """What an export adds for the record."""
+    cells = sheet.cells
+    columns = [one for one in map(sheet.own, layout.probabilities(study)) if one is not None]
+    if len(columns) == len(study.actions):
+        yield "probabilities", np.column_stack(list(map(cells.numbers, columns)))
+    if (paused := sheet.own(layout.PAUSED)) is not None:
+        yield "paused", cells.flags(paused, "paused")
+    if (given := sheet.own(layout.GIVEN_AT)) is not None and cells.known(given).count():
+        times = replace(cells, columns=cells.columns.model_copy(update={"time": given.name}))
+        yield (
+            "given_at",
+            read_times(times, Zones(["UTC"], np.zeros(len(given), np.int16)), mixed=True).seconds,
+        )
+
+
+class _Spilled(MutableMapping[str, Any]):
+    """Arrays on disk, of which only the parts in use are in memory."""
+
+    def __init__(self) -> None:
+        self._store, self._places = Local(in_memory=0), dict[str, int]()
+
+    def __getitem__(self, name: str) -> Any:
+        return self._store[self._places[name]]
+
+    def __setitem__(self, name: str, array: Any) -> None:
+        self._places[name] = len(self._store)
+        self._store.append(np.ascontiguousarray(array))
+
+    def __delitem__(self, name: str) -> None:
+        del self._places[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)

@@ -1,21 +1,24 @@
 """Which rows of a table are decisions. The others are counted, or refused."""
 
+from collections.abc import MutableMapping
 from typing import Any
 
 import numpy as np
 
 from vlearn.arrays import Ints
 from vlearn.errors import InvalidInput
+from vlearn.study import Study
 from vlearn.tables.cells import Cells
 
-Arrays = dict[str, Any]
+Arrays = MutableMapping[str, Any]
 """A table's columns as numbers, under the names that `Log.build` takes."""
 
 
-def complete_rows(cells: Cells, arrays: Arrays) -> Ints:
+def complete_rows(study: Study, cells: Cells, arrays: Arrays) -> Ints:
     """The positions of the rows that say who, when and what."""
     table = cells.table
-    content = [name for name in arrays if name.startswith(("state.", "outcome."))]
+    content = [name for name in arrays if name.startswith("outcome.")]
+    content += [f"state.{name}" for name, one in study.state.items() if one.earlier is None]
     # REDCap gives each patient's other forms rows of their own.
     kept = ~np.all([np.isnan(arrays[name]) for name in ("time", "action", *content)], axis=0)
     table.leave_out("the row holds no decision", int((~kept).sum()))
@@ -63,4 +66,4 @@ def without_repeats(cells: Cells, arrays: Arrays, kept: Ints) -> Ints:
             )
     table.leave_out("the row repeats another", int((~differs).sum()))
     table.leave_out(f"another row for the same decision came {policy}", int(differs.sum()))
-    return np.setdiff1d(kept, second, assume_unique=True)
+    return kept[~np.isin(kept, second)]

@@ -1,10 +1,12 @@
 """The time of each row: a timestamp in one of its many spellings, or a decision index."""
 
 import calendar
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
@@ -27,6 +29,10 @@ _STAMP = (
     r"(?:[:.](?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]{1,9}))?)?(?: ?(?<half>[ap])\.?m\.?)?"
     r" ?(?<utc>z|utc|gmt)?(?:(?<sign>[-+])(?<hours>0?[0-9]|1[0-4]):?(?<minutes>[0-5][0-9])?)?)?$"
 )
+_ISO = (
+    r"^(19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}(:[0-5][0-9](\.[0-9]{1,9})?)?"
+    r"(Z|[-+](0[0-9]|1[0-4]):[0-5][0-9])?$"
+)
 _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # year, month, day
 # Units in a second. These count in UTC, and their size tells them apart.
 _UNIX = {"unix": 1, "unix-ms": 1e3, "unix-us": 1e6, "unix-ns": 1e9}
@@ -41,29 +47,49 @@ _COUNTS = ("index", *_UNIX, *_PROGRAMS)
 _SLICE = 50_000
 
 
-def read_times(cells: Cells, timezone: str, *, mixed: bool = False) -> tuple[Floats, Bools]:
-    """Seconds since the epoch or an index, and which it is. Only if `mixed` may both occur."""
+@dataclass(frozen=True)
+class Zones:
+    names: list[str]  # of zones, or offsets such as "+01:00"
+    of_row: NDArray[np.int16]  # positions in `names`
+
+
+@dataclass(frozen=True)
+class Times:
+    seconds: Floats  # since the epoch, or a decision index
+    indexed: Bools
+    offset: Floats  # in seconds, where one is written in digits
+    naive: bool = False  # some are times on a wall clock, which only a zone makes a moment
+
+
+def read_times(cells: Cells, zones: Zones, *, mixed: bool = False) -> Times:
+    """A time with no offset is in its row's zone. Only if `mixed` may there be indices as well."""
     table, header = cells.table, cells.columns.time or "time"
     if isinstance(header, str):
         text = cells.known(table.column(header, "time"))
     else:
         day, clock = (cells.known(table.column(part, "time")) for part in header)
         if day.str.contains(r"^-?\d{1,5}(\.0*)?$").all():
-            return _day_and_slot(cells, day, clock), np.ones(len(day), dtype=bool)
+            return _counted(_day_and_slot(cells, day, clock), indexed=True)
         # A workbook gives a midnight to a date, and a day in 1899 to a clock time.
         day = day.str.replace(r"[ T]00:00:00(\.0*)?$", "")
         text = day + " " + clock.str.replace(r"^1899-12-3[01] ", "")
-    zone, form = cells.columns.timezone or timezone, cells.columns.time_format
+    form = cells.columns.time_format
     numeric = mask(text.str.contains(r"^[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?$"))
     if mixed:
-        index = text.cast(pl.Float64, strict=False).to_numpy()
-        stamps = _read_stamps(cells, text.set(pl.Series(numeric), None), zone)
-        return np.where(numeric, _to_index(cells, text, index), stamps), numeric
+        index = _to_index(cells, text, text.cast(pl.Float64, strict=False).to_numpy())
+        stamps = _read_stamps(cells, text.set(pl.Series(numeric), None), zones)
+        return replace(stamps, seconds=np.where(numeric, index, stamps.seconds), indexed=numeric)
     compact = text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}$").all() and not form
     counted = form in _COUNTS or (2 * numeric.sum() > text.count())
     if compact or "%" in (form or "") or not counted:
-        return _read_stamps(cells, text, zone), np.zeros(len(text), dtype=bool)
-    return _read_counts(cells, text, zone)
+        return _read_stamps(cells, text, zones)
+    return _read_counts(cells, text, zones)
+
+
+def _counted(seconds: Floats, *, indexed: bool = False, naive: bool = False) -> Times:
+    return Times(
+        seconds, np.full(len(seconds), indexed), np.broadcast_to(np.nan, len(seconds)), naive
+    )
 
 
 def _day_and_slot(cells: Cells, day: pl.Series, slot: pl.Series) -> Floats:
@@ -82,7 +108,7 @@ def _to_index(cells: Cells, text: pl.Series, numbers: Floats) -> Floats:
     return numbers.round(6)
 
 
-def _read_counts(cells: Cells, text: pl.Series, zone: str) -> tuple[Floats, Bools]:
+def _read_counts(cells: Cells, text: pl.Series, zones: Zones) -> Times:
     """A column of numbers: an index, or time counted from some epoch."""
     numbers, form = cells.numbers(text), cells.columns.time_format
     low, high = np.nanmin(numbers, initial=np.inf), np.nanmax(numbers, initial=-np.inf)
@@ -96,7 +122,7 @@ def _read_counts(cells: Cells, text: pl.Series, zone: str) -> tuple[Floats, Bool
             others = "SAS and Stata count from 1960: see columns.time_format"
             cells.table.notes.append(f"{text.name!r} was read as {form} time ({others}).")
     if form == "index":
-        return _to_index(cells, text, numbers), np.ones(len(text), dtype=bool)
+        return _counted(_to_index(cells, text, numbers), indexed=True)
     if form in _UNIX:
         seconds = numbers / _UNIX[form]
     else:
@@ -107,20 +133,51 @@ def _read_counts(cells: Cells, text: pl.Series, zone: str) -> tuple[Floats, Bool
     cells.table.require((seconds < 0) | (seconds > 7e9), text, cause)
     micros = pl.Series(seconds * 1e6).fill_nan(None).round().cast(pl.Int64)
     if form in _PROGRAMS:
-        micros = _localize(cells, text, micros, zone)
-    return micros.to_numpy() / 1e6, np.zeros(len(text), dtype=bool)
+        micros = _localize(cells, text, micros, zones)
+    return _counted(micros.to_numpy() / 1e6, naive=form in _PROGRAMS)
 
 
-def _read_stamps(cells: Cells, text: pl.Series, zone: str) -> Floats:
+def _read_stamps(cells: Cells, text: pl.Series, zones: Zones) -> Times:
     form = cells.columns.time_format
     if form and "%" in form:
         text = _by_pattern(cells, text, form)
-    slices = (text[start : start + _SLICE] for start in range(0, len(text), _SLICE))
-    parts = pl.concat([_split(one) for one in slices])
-    wall = _choose_order(cells, text, parts) + parts["clock"]
-    naive = wall.set(parts["offset"].is_not_null(), None)
-    micros = (wall - parts["offset"]).fill_null(_localize(cells, text, naive, zone))
-    return np.asarray(micros.to_numpy() / 1e6)
+    slices = [text[start : start + _SLICE] for start in range(0, len(text), _SLICE)]
+    if (parts := _split_iso(slices)) is None:
+        parts = pl.concat(map(_split, slices))
+        parts = parts.select(
+            "offset", "utc", wall=_choose_order(cells, text, parts) + parts["clock"]
+        )
+    naive = parts["wall"].set(parts["offset"].is_not_null(), None)
+    micros = (parts["wall"] - parts["offset"]).fill_null(_localize(cells, text, naive, zones))
+    offset = parts["offset"].set(parts["utc"], None).to_numpy() / 1e6
+    return Times(micros.to_numpy() / 1e6, np.zeros(len(text), bool), offset, bool(naive.count()))
+
+
+def _split_iso(slices: list[pl.Series]) -> pl.DataFrame | None:
+    """The quick way, if all are spelt as most programs do: 2026-03-02T09:00:00.5+01:00."""
+    parts = []
+    for text in slices:
+        if not text.str.contains(_ISO).all():
+            return None
+        end = text.str.extract(r"Z$|[-+]..:..$", 0).fill_null("")
+        wall = text.str.strip_suffix(end).str.replace(" ", "T", literal=True)
+        wall = wall + wall.str.len_bytes().replace_strict({16: ":00"}, default="")
+        micros = wall.str.to_datetime(
+            "%Y-%m-%dT%H:%M:%S%.f", time_unit="us", strict=False, cache=False
+        )
+        if micros.null_count() > text.null_count():
+            return None
+        offsets = {one: _micros(one) for one in end.unique() if one}
+        offset = end.replace_strict(offsets, default=None, return_dtype=pl.Int64)
+        parts.append(
+            pl.DataFrame({"wall": micros.cast(pl.Int64), "offset": offset, "utc": end == "Z"})
+        )
+    return pl.concat(parts)
+
+
+def _micros(offset: str) -> int:
+    shift = datetime.strptime(offset, "%z").utcoffset() or timedelta()
+    return shift // timedelta(microseconds=1)
 
 
 def _by_pattern(cells: Cells, text: pl.Series, pattern: str) -> pl.Series:
@@ -161,6 +218,7 @@ def _split(text: pl.Series) -> pl.DataFrame:
         *(pl.when(possible).then(_date(*order)).alias(name) for name, order in _ORDERS.items()),
         clock=seconds * 1_000_000 + fraction,
         offset=pl.when(pl.col("sign") == "-").then(-shift).when(zoned).then(shift),
+        utc=pl.col("sign").is_null(),
         plain=(pl.col("a").str.len_bytes() == 4) & pl.col("a").str.contains("^[0-9]"),
     )
 
@@ -205,11 +263,18 @@ def _choose_order(cells: Cells, text: pl.Series, parts: pl.DataFrame) -> pl.Seri
     return dates[fitting[0]]
 
 
-def _localize(cells: Cells, text: pl.Series, wall: pl.Series, zone: str) -> pl.Series:
+def _localize(cells: Cells, text: pl.Series, wall: pl.Series, zones: Zones) -> pl.Series:
     """Wall-clock microseconds as microseconds since the epoch."""
-    clock = wall.cast(pl.Datetime("us")).dt
-    micros = clock.replace_time_zone(zone, ambiguous="null", non_existent="null").dt.epoch("us")
-    cause = f"is skipped or repeated by a clock change in {zone}"
-    cure = "add its offset, or give the file's own timezone under [columns]"
-    cells.table.require(mask(micros.is_null() & wall.is_not_null()), text, f"{cause}; {cure}")
+    micros = wall.clone()
+    for position, zone in enumerate(zones.names):
+        rows = np.flatnonzero((zones.of_row == position) & mask(wall.is_not_null()))
+        if zone[0] in "+-":
+            micros.scatter(rows, wall.gather(rows) - _micros(zone))
+        elif zone != "UTC" and len(rows):
+            clock = wall.gather(rows).cast(pl.Datetime("us")).dt
+            moments = clock.replace_time_zone(zone, ambiguous="null", non_existent="null")
+            micros.scatter(rows, moments.dt.epoch("us"))
+        cause = f"is skipped or repeated by a clock change in {zone}"
+        cure = "add its offset, or give the file's own timezone under [columns]"
+        cells.table.require(mask(micros.is_null() & wall.is_not_null()), text, f"{cause}; {cure}")
     return micros

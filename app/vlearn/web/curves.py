@@ -108,7 +108,7 @@ def _barred(curve: Curve, shown: Sequence[tuple[int, str]]) -> Iterator[Shade]:
     allowed, values = curve.allowed[:, [position for position, _ in shown]], curve.values
     barred = (~allowed & allowed.any(axis=0)).any(axis=1)
     edges = np.r_[values[0] - 0.5, (values[1:] + values[:-1]) / 2, values[-1] + 0.5]
-    turns = edges[np.flatnonzero(np.diff([False, *barred, False]))].tolist()
+    turns = edges[np.flatnonzero(np.diff(np.r_[False, barred, False]))].tolist()
     for low, high in zip(turns[::2], turns[1::2], strict=True):
         yield Shade(low, high, "Barred by a rule", BARRED)
 

@@ -13,7 +13,7 @@ from vlearn.errors import Conflict, InvalidInput
 from vlearn.service import studies
 from vlearn.service.access import Access
 from vlearn.study import Study
-from vlearn.study.model import read_settings
+from vlearn.study.document import read_settings
 from vlearn.study.source import line_of, to_toml
 from vlearn.web.guard import TheAuthor, TheTrial, go_to, pages, show
 from vlearn.web.templating import templates

@@ -66,8 +66,8 @@ def _estimation(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
         yield warning(
             "poor_overlap",
             f"In {share:.0%} of the rows with estimated probabilities, "
-            f"{sample.study.actions[tally.unlikely.argmax()]!r} has a chance below {LEAST:.0%}. The "
-            "data says next to nothing of taking it there; bar it in those states under [rules].",
+            f"{sample.study.actions[tally.unlikely.argmax()]!r} has a chance below {LEAST:.0%}. "
+            "The data says next to nothing of taking it there; bar it there under [rules].",
         )
 
 
@@ -136,7 +136,7 @@ def _follow_up(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
             "short_episodes",
             f"Each patient's last row has no next state, so {count(tally.unfinished, 'row')} of "
             f"{sample.rows.total:,} were left out with their outcomes, the final ones among them. "
-            "If a patient's part ends there, set exit_utility = 0 and mark it in columns.withdrawn.",
+            "If a patient's part ends there, set exit_utility = 0 and columns.withdrawn.",
         )
 
 

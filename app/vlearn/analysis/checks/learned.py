@@ -55,8 +55,8 @@ def of_floor(valuer: Valuer, valued: Valued) -> Iterator[Diagnostic]:
             yield warning(
                 "harmful_floor",
                 f"At {share:.0%} of the choices the policy would not give {name!r}, which there "
-                f"costs {harm * valuer.model.scale:.3g} of utility each time, yet the floor gives it "
-                f"a probability of {sample.study.bounds[0][action]:g}. If that is a hazard, bar it "
+                f"costs {harm * valuer.model.scale:.3g} of utility each time, yet the floor "
+                f"keeps it at {sample.study.bounds[0][action]:g}. If that is a hazard, bar it "
                 "in those states under [rules], or lower randomization.floor or its bounds.",
             )
 
@@ -68,7 +68,7 @@ def of_doses(sample: Sample, study: Study, policy: Policy) -> Iterator[Diagnosti
     if (share := _beyond_limits(sample.subsample, study, policy)) > MOST_BEYOND:
         yield warning(
             "unlogged_doses",
-            f"At about {share:.0%} of its decisions the policy would have treated more of late than "
+            f"At {share:.0%} of its decisions the policy would have treated more lately than "
             "95% of the log did. The data cannot show what such doses cost, so no gain is claimed. "
             'Set randomization.dose_limit = "logged", or gather data at those doses.',
         )

@@ -32,7 +32,7 @@ def of_policy(valuer: Valuer, valued: Valued, name: str) -> Iterator[Diagnostic]
     if valuer.event and (events := moments.at_events.effective_size) < FEW_EVENTS:
         yield warning(
             "few_events",
-            f"The utility is nearly always {valuer.usual:g}, and the value of {name} rests on about "
+            f"The utility is nearly always {valuer.usual:g}, and the value of {name} rests on "
             f"{count(round(events), 'exception')}: too few for its interval to hold. Gather more "
             "decisions, or choose a commoner outcome.",
         )

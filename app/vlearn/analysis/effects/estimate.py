@@ -18,6 +18,7 @@ from vlearn.errors import NotEnoughData
 from vlearn.inference.excursion import Scale
 from vlearn.reporting.effects import Effects, Marginal, MissingOutcomes, PeriodEffect
 from vlearn.study import Log, Study
+from vlearn.study.expressions import Expression
 from vlearn.study.variables import Value
 
 FEWEST_DEGREES_OF_FREEDOM = 10  # with fewer, controls cost more width than they are likely to save
@@ -74,9 +75,9 @@ def effects(
         >>> [(one.term, round(one.estimate)) for one in result.effects + result.at]
         [('intercept', 1), ('x', 1), ('x=2', 3)]
     """
-    options = {"outcome": outcome, "scale": scale, "lags": lags, "numerator": numerator}
+    options: dict[str, object] = {"outcome": outcome, "scale": scale, "lags": lags}
     options |= {"moderators": _listed(moderators), "controls": _listed(controls)}
-    options |= {"against": against}
+    options |= {"numerator": numerator, "against": against}
     study = Study.of(study)
     if given := {key: value for key, value in options.items() if value is not None}:
         study = study.amended({"effects": given})
@@ -152,7 +153,7 @@ class _Analysis:
 
     def marginal(self) -> Marginal:
         study = self.regression.study
-        outcome, unit = _describe(self.regression)
+        outcome, unit = in_words(study, self.regression.outcome)
         return Marginal(
             outcome=outcome,
             unit=unit,
@@ -214,11 +215,11 @@ def _failure(study: Study, contrast: Contrast, counts: Tally, cause: NotEnoughDa
     return f"“{action}” cannot be compared with “{against}”{later}: {cause}."
 
 
-def _describe(regression: Regression) -> tuple[str, str | None]:
-    """The outcome in words, and its unit."""
-    study, text = regression.study, " ".join(regression.outcome.text.split())
+def in_words(study: Study, outcome: Expression) -> tuple[str, str | None]:
+    """An outcome's name, and its unit."""
+    text = " ".join(outcome.text.split())
     if (variable := study.after.get(text)) is None:
-        return "the utility" if study.effects.outcome is None else text, None
+        return "the utility" if outcome.text == study.utility_expression.text else text, None
     table, _, name = text.replace("_", " ").rpartition(".")
     article = "the next " if table == "next" else "the " * (name == "utility")
     return article + name, variable.unit

@@ -27,7 +27,8 @@ def over_time(
         if len(design.starts) >= FEWEST_PATIENTS:
             with suppress(NotEnoughData):
                 own = excursion_effect(Blocks.of([design]), scale=scale, numerator=0.5)
-                yield period * width, min((period + 1) * width - 1, last), *own.beta.intervals()
+                [interval] = own.beta.intervals()
+                yield period * width, min((period + 1) * width - 1, last), interval
 
 
 def _by_period(

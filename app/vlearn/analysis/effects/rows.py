@@ -122,7 +122,7 @@ def prepare(log: Log, regression: Regression) -> Rows:
     inputs = resolve(study, log, doses=False)
     expressions = [*regression.moderators.values(), *regression.controls.values()]
     columns = _columns(expressions, inputs, len(log))
-    known = ~np.isnan(columns).any(axis=0)
+    known = np.asarray(~np.isnan(columns).any(axis=0))
 
     outcome, stand_in = evaluate_after(study, log, inputs, regression.outcome)
     utility = outcome

@@ -1,6 +1,5 @@
 """The default search, as one pass over the blocks that serves every fold."""
 
-from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -51,27 +50,32 @@ def iterate(
         structure, rows = structures[own], _without(prepared[own], fold)
         model, history = structure.model, [names[one] for one in structure.selection.history]
         most = max(PLANNING_ENTRIES // (model.size * model.actions), FEWEST_PLANNING_ROWS)
+        wear = study.discount > 0 and any(name != CLOCK for name in history)
         found = search(
             model,
             reduce(add, [one for key, one in sums[own].items() if key != fold]),
             rows[np.arange(len(rows))[thinning(len(rows), most)]],
             sample.start,
             study.randomization.floor,
-            _planning_discount(study.discount, history),
+            _farther(study.discount) if wear else study.discount,
             study.estimator.value_penalty,
+            wear,
         )
-        parts_of_policy = structure.state[model.features], found.coefficients, history, model.bends
-        provenance = {"evidence": found.evidence}
+        scaling = structure.state[model.features]
+        more = {
+            "history": history,
+            "bends": model.bends,
+            "provenance": {"evidence": found.evidence},
+        }
         policies.append(
-            Policy.of(study, sample.start, *parts_of_policy, provenance=provenance, **others)
+            Policy.of(study, sample.start, scaling, found.coefficients, **others | more)
         )
     return policies
 
 
-def _planning_discount(discount: float, history: Sequence[str]) -> float:
+def _farther(discount: float) -> float:
     """The study chose its discount without knowing of the wear, which may outlast it."""
-    found_wear = discount and any(name != CLOCK for name in history)
-    return max(discount, min(1 - (1 - discount) / FARTHER, 0.99)) if found_wear else discount
+    return max(discount, min(1 - (1 - discount) / FARTHER, 0.99))
 
 
 def _without(rows: Rows, fold: int | None) -> Rows:

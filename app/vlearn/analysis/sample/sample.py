@@ -68,7 +68,7 @@ class Sample:
             propensity,
             {
                 name: Fence.around(
-                    *np.hstack(parts), spans=UTILITY_SPANS if name == UTILITY else STATE_SPANS
+                    np.hstack(parts), UTILITY_SPANS if name == UTILITY else STATE_SPANS
                 )
                 for name, parts in census.extremes.items()
             },

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import chdtrc
 
 from vlearn.analysis.learn.limits import dose_limits
 from vlearn.analysis.policy import DoseLimit
@@ -14,8 +15,12 @@ from vlearn.arrays import Bools, Floats
 from vlearn.learning.bases import Basis, make_basis
 from vlearn.learning.iteration.rows import take
 from vlearn.learning.radial import SCARCE, valuing_basis
-from vlearn.learning.scaling import Scaling, centre_and_scale
+from vlearn.learning.scaling import Scaling, centre_and_scale, side_by_side
 from vlearn.learning.transitions import States, Transitions
+
+DELAY_LEVEL = (
+    0.1  # lenient: to miss delayed effects gives a wrong interval, and not just a wide one
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class ValueModel:
     clocks: Bools  # [columns]: linear, and standing still
     levels: Levels | None = None
     traces: int = 0
+    delayed: bool = False  # the log suggests delayed effects that only the traces carry
     limits: tuple[DoseLimit, ...] = ()  # only a policy that obeys them uses their terms
 
     @classmethod
@@ -81,9 +87,11 @@ class ValueModel:
         design = model._regressors(block, model._states(block))[block.chain.term[block.complete]]
         going = ~terms.terminal
         utility = model.standardized(terms.utility[going])
-        if not (sample.by_patient and going.any()):
-            return model
-        return replace(model, levels=Levels.fitted(design[going], utility, terms.patient[going]))
+        if sample.by_patient and going.any():
+            levels = Levels.fitted(design[going], utility, terms.patient[going])
+            model = replace(model, levels=levels)
+        # Beyond the subsample there are rows enough to pay for the traces in any case.
+        return replace(model, delayed=len(terms) < sample.terms or model._suggests_delay(block))
 
     @property
     def untraced(self) -> int:
@@ -127,6 +135,20 @@ class ValueModel:
     def standardized(self, utility: Floats) -> Floats:
         return utility / self.scale - self.centre / self.scale
 
+    def _suggests_delay(self, block: Block) -> bool:
+        """A score test of the traces against the logged policy's residuals without them."""
+        design, kept = self.design(block), slice(self.untraced)
+        now, traces = design.now[:, kept], design.now[:, self.untraced :][:, : self.traces]
+        ridge = 1e-6 * len(now) * np.eye(self.untraced)
+        matrix = now.T @ design.difference[:, kept] + ridge
+        residuals = design.utility - design.difference[:, kept] @ np.linalg.solve(
+            matrix, now.T @ design.utility
+        )
+        own = traces - now @ np.linalg.solve(matrix.T, design.difference[:, kept].T @ traces)
+        scores = own * residuals[:, None]
+        statistic = np.sum(scores.sum(axis=0) ** 2 / (np.sum(scores**2, axis=0) + 1e-6))
+        return bool(self.traces and chdtrc(self.traces, statistic) < DELAY_LEVEL)
+
     def _states(self, block: Block) -> Floats:
         """Φ at each complete row, with a level of 0."""
         phi = self.at(states_at(block.study, block.chain, block.complete))
@@ -141,7 +163,7 @@ class ValueModel:
     def _regressors(self, block: Block, phi: Floats) -> Floats:
         """What predicts a utility, but for the patient's level: Φ and the action."""
         action = block.chain.log.action[block.complete]
-        return np.c_[phi, action[:, None] == np.arange(1, len(block.study.actions))]
+        return side_by_side(phi, 1.0 * (action[:, None] == np.arange(1, len(block.study.actions))))
 
 
 def _slow_columns(terms: Transitions, scaling: Scaling, over_log: bool) -> tuple[Bools, Bools]:
@@ -157,7 +179,7 @@ def _slow_columns(terms: Transitions, scaling: Scaling, over_log: bool) -> tuple
     linear = timed | doses(now, following, terms.action)
     centre, scale = centre_and_scale(terms.utility)
     utility = terms.utility / scale - centre / scale
-    for column in np.flatnonzero(linear & ~still):
+    for column in np.flatnonzero(linear & ~still).tolist():
         linear[column] = not bends_in(column, now, terms.action, utility, terms.patient)
     return linear & ~(timed & ending), still
 

@@ -24,11 +24,6 @@ class Target:
 
     held_out = True  # it was not learned from the rows that value it
 
-    @property
-    def limited(self) -> bool:
-        """It obeys a dose limit."""
-        return False
-
     def probabilities(self, block: Block) -> Floats:
         """[terms, actions]."""
         raise NotImplementedError
@@ -76,7 +71,7 @@ class Constant(Target):
         if self.condition is not None:
             holds = Expression(self.condition, block.study.variables, "policy")(block.inputs)
             wanted = wanted & (np.nan_to_num(holds) != 0)
-        return np.eye(block.allowed.shape[1])[wanted * self.action]
+        return np.eye(block.allowed.shape[1]).take(wanted * self.action, axis=0)
 
 
 @dataclass(frozen=True)

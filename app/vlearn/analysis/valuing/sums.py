@@ -36,7 +36,7 @@ class Weights:
 
     @classmethod
     def of(cls, weights: Floats) -> Self:
-        return cls(len(weights), weights.sum(), weights @ weights, [weights.max(initial=0)])
+        return cls(len(weights), weights.sum(), float(weights @ weights), [weights.max(initial=0)])
 
     @property
     def effective_size(self) -> float:
@@ -136,7 +136,7 @@ def _moments(block: Block, design: Design, target: Target, usual: float, least: 
         taken = weights * chance
         # The actions not taken had, all together, the rest of the probability.
         rare = block.bounded[terms] | (chance < 0.99 * least)
-        unlogged = (1 - taken) @ (1 - chance < 0.99 * least) + taken @ rare
+        unlogged = float((1 - taken) @ (1 - chance < 0.99 * least) + taken @ rare)
     for_ever = chain.utility[terms] / np.where(chain.continues[terms], 1 - block.study.discount, 1)
     rows = slice(None) if weights.all() else np.flatnonzero(weights)
     weighted = design.now[rows].T * weights[rows]
@@ -146,7 +146,7 @@ def _moments(block: Block, design: Design, target: Target, usual: float, least: 
         Weights.of(weights),
         Weights.of(weights[block.choices[terms]]),
         Weights.of(weights[chain.utility[terms] != usual]),
-        float(unlogged),
+        unlogged,
         [for_ever.min(), for_ever.max()],
     )
 
@@ -238,7 +238,7 @@ class _Terms:
             residuals,
             weights * ratio * bias * bool(block.study.discount),
             spread * ratio * residuals,
-            Shares(plain.sum(), -plain.clip(max=0).sum(), plain @ plain),
+            Shares(plain.sum(), -plain.clip(max=0).sum(), float(plain @ plain)),
             learning,
         )
 

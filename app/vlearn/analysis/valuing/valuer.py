@@ -8,7 +8,7 @@ import numpy as np
 from vlearn.analysis.findings import Value
 from vlearn.analysis.sample import Sample, reference
 from vlearn.analysis.valuing.model import ValueModel
-from vlearn.analysis.valuing.policies import Logged, Target
+from vlearn.analysis.valuing.policies import Logged, Served, Target
 from vlearn.analysis.valuing.sums import (
     Influence,
     Learning,
@@ -20,7 +20,7 @@ from vlearn.analysis.valuing.sums import (
 )
 from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput, NotEnoughData
-from vlearn.learning.equation import VALUE_PENALTY, regularized_inverse, ridge, weight_matrix
+from vlearn.learning.equation import VALUE_PENALTY, regularized_inverse, ridge, weighting
 from vlearn.learning.intervals import clustered_variance, margin
 from vlearn.learning.outliers import least_probability
 
@@ -70,7 +70,7 @@ class Valuer:
         self._paper = study.evaluation.variance == "paper"
         phi, settings = self.model.design(sample.subsample).now, study.estimator
         choice = settings.weight_matrix if self._paper else "whitened"
-        self._weighting = weight_matrix(
+        self._weighting = weighting(
             choice if isinstance(choice, str) else np.array(choice),
             self.model.basis.name,
             phi.T @ phi / len(phi),
@@ -136,7 +136,9 @@ class Valuer:
             corner = regularized_inverse(*(part[:kept, :kept] for part in parts)) / terms
             return np.pad(corner, (0, size - kept))
 
-        used = size if target.limited else size - len(model.limits)
+        # A claim of benefit always allows for delayed effects, and other values if there is a sign.
+        used = model.untraced + model.traces * (model.delayed or isinstance(target, Served))
+        used = size if isinstance(target, Served) and target.limited else used
         whole = inverse(used)
         untraced = inverse(model.untraced) if used > model.untraced else whole
         corrected = not self._paper and moments.weights.effective_size < NO_LEVERAGE * size
@@ -196,7 +198,7 @@ class Valuer:
 
 
 def _events(utility: Floats, model: ValueModel) -> tuple[float, float]:
-    """The usual utility, and the standardized size of a departure from it; 0 unless those are rare."""
+    """The usual utility, and the standardized size of a departure from it if those are rare."""
     usual = float(np.quantile(utility, 0.5, method="nearest"))
     events = model.standardized(utility[utility != usual]) - model.standardized(np.array(usual))
     rare = 0 < len(events) <= (1 - MOSTLY) * len(utility)

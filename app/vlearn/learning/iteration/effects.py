@@ -84,7 +84,7 @@ def partial_out(model: Model, moments: Moments) -> Partialled:
     squares = rest[effects:, effects:] - cross.T @ np.linalg.solve(
         gram + 0.01 * np.eye(effects), cross
     )
-    freedom = max(moments.rows - known + ridge @ inverse.diagonal(), 1)
+    freedom = max(moments.rows - known + float(ridge @ inverse.diagonal()), 1)
     return Partialled(baseline[:, :effects], gram, cross, squares * moments.unevenness / freedom)
 
 

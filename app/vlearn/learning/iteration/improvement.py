@@ -7,9 +7,9 @@ from vlearn.arrays import Bools, Floats
 from vlearn.learning.scaling import product
 from vlearn.learning.shrinkage import TINY
 
-SHARPNESS = 4.0  # the typical lead of the best logit, in a policy that has all but decided
-CLIMBING_STEPS = 25
-PENALTY = 1e-3  # on the whitened coefficients: keeps a few rows from placing the boundary
+SHARPNESS = 6.0  # the typical lead of the best logit, in a policy that has all but decided
+CLIMBING_STEPS = 40
+PENALTY = 0.25  # in rows, on the whitened β: keeps a few rows from placing the boundary
 
 
 def lead(scores: Floats, allowed: Bools) -> float:
@@ -32,7 +32,8 @@ def best_response(design: Floats, advantages: Floats, allowed: Bools) -> Floats:
     beta = white.T @ advantages / len(design)
     beta -= beta.mean(axis=1, keepdims=True)
     unit = lead(product(white, beta), allowed)
-    gains = advantages / unit / max(np.sum(allowed[:, 1:].any(axis=1)), 1)
+    gains = advantages / unit / max(int(allowed[:, 1:].any(axis=1).sum()), 1)
+    penalty = PENALTY / len(design)
     barred = np.where(allowed, 0, -np.inf)
 
     def loss(flat: Floats) -> tuple[float, Floats]:
@@ -42,7 +43,7 @@ def best_response(design: Floats, advantages: Floats, allowed: Bools) -> Floats:
         each = shares * gains
         total = each.sum(axis=1, keepdims=True)
         gradient = white.T @ (each - shares * total)
-        return PENALTY * flat @ flat - total.sum(), 2 * PENALTY * flat - gradient.ravel()
+        return penalty * flat @ flat - total.sum(), 2 * penalty * flat - gradient.ravel()
 
     options = {"maxiter": CLIMBING_STEPS, "ftol": 1e-5}
     origin = (SHARPNESS * beta / unit).ravel()

@@ -29,7 +29,7 @@ class Levels:
 
         def regress(ratio: float) -> Floats:
             gram = within + (means.T * counts / (1 + ratio * counts)) @ means
-            return np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
+            return np.asarray(np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1]))
 
         ratio, freedom = 0.0, len(rows) - len(counts) - len(within)
         for _ in range(2 if min(freedom, len(counts) - 1) > 0 else 0):

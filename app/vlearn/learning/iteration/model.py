@@ -37,7 +37,7 @@ class Model:
     @cached_property
     def design(self) -> Ints:
         """The columns of Φ that make x."""
-        return np.r_[0, 1 + self.features, 1 + self.width + np.arange(len(self.bends))]
+        return np.concatenate([[0], 1 + self.features, 1 + self.width + np.arange(len(self.bends))])
 
     @cached_property
     def size(self) -> int:

@@ -25,7 +25,7 @@ ROUNDS = 3
 # harm if it is underrated.
 GAIN_MARKDOWN, COST_MARKUP = 1.0, 2.0
 CLEAR_EVIDENCE = 1.65  # standard errors, at which the lead of the best logit is 1
-MOST_LEAD = 20.0
+MOST_LEAD = 40.0
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,13 @@ def search(
     floor: float,
     discount: float,
     value_penalty: float | None = None,
+    wear: bool = False,
 ) -> Improvement:
     """Value a policy, find the advantages, and move half way to their greedy policy, in rounds.
 
     The mean advantages of the later rounds give the direction of β. Its length grows with the
-    evidence, so that the policy stays at `start` where the data shows nothing.
+    evidence, so that the policy stays at `start` where the data shows nothing. `wear` says that
+    past doses were found to matter: a gain from treating less is then not marked down.
     """
     effects = Effects.of(model, moments)
     sample, allowed = counterfactuals(model, moments, effects, rows), rows.allowed
@@ -86,7 +88,9 @@ def search(
     found, average = None, np.zeros(())
     for step in range(ROUNDS if discount else 1):
         found = evaluate(model, moments, effects, sample, policy, discount, value_penalty, found)
-        theta = cautious(found, discount * sample.through_state(policy - first))
+        change = policy - first
+        markdown = 0.0 if wear and change[:, 0].sum() > 0 else GAIN_MARKDOWN
+        theta = cautious(found, discount * sample.through_state(change), markdown)
         values = advantages(sample, found.direct, discount * theta)
         average = (average + values) / 2 if step > 1 else values
         smooth = product(sample.basis, smoother @ values)
@@ -185,10 +189,10 @@ def advantages(sample: Counterfactuals, direct: Floats, theta: Floats | None = N
     return values.T
 
 
-def cautious(found: Evaluation, gradient: Floats) -> Floats:
+def cautious(found: Evaluation, gradient: Floats, markdown: float) -> Floats:
     """The nearest θ under which the delayed gain gᵀθ is lower by the markdown or the markup."""
     direction = found.covariance @ gradient
-    errors = COST_MARKUP if gradient @ found.theta < 0 else GAIN_MARKDOWN
+    errors = COST_MARKUP if gradient @ found.theta < 0 else markdown
     return np.asarray(found.theta - errors * direction / np.sqrt(abs(gradient @ direction) + TINY))
 
 
@@ -215,4 +219,21 @@ def evidence(
         + on_theta @ found.covariance @ on_theta
     )
     gain = np.sum(change * advantages(sample, found.direct, discount * found.theta))
+    variance *= design_effect(moments, effects, sample, change)
     return float(gain / (np.sqrt(max(variance, 0)) + TINY))
+
+
+def design_effect(
+    moments: Moments, effects: Effects, sample: Counterfactuals, change: Floats
+) -> float:
+    """How much patients who respond differently inflate the variance of the immediate gain."""
+    rows, size = sample.rows, sample.basis.shape[1]
+    residuals = rows.utility - np.sum(rows.centred * advantages(sample, effects.on_utility), axis=1)
+    baseline = np.linalg.solve(
+        moments.gram[:size, :size] + np.eye(size), sample.weighted @ residuals
+    )
+    scores = (
+        rows.weight * np.sum(rows.centred * change, axis=1) * (residuals - sample.basis @ baseline)
+    )
+    totals = rows.by_patient(scores - scores.mean())
+    return max(float(totals @ totals) / (float(scores @ scores) + TINY), 1.0)

@@ -1,9 +1,10 @@
 """The terms of the estimating equation, as columns for a regression on the action."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.policy import renormalize
@@ -33,9 +34,7 @@ class Rows:
 
     def __getitem__(self, rows: Bools | Ints) -> Self:
         chosen = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return replace(
-            self, **{one.name: take(getattr(self, one.name), chosen) for one in fields(self)}
-        )
+        return type(self)(*(take(getattr(self, one.name), chosen) for one in fields(self)))
 
     def columns(self, chosen: Ints) -> Self:
         """With only these columns of the state."""
@@ -54,7 +53,7 @@ class Rows:
         return np.flatnonzero(np.diff(self.patient, prepend=-1))
 
 
-def take(values: Floats, rows: Ints) -> Floats:
+def take(values: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
     """Some rows, stored column by column: numpy is several times faster along long runs."""
     return values.T.take(rows, axis=-1).T
 

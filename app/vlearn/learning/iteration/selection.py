@@ -124,8 +124,7 @@ def _history_tests(
     values = np.column_stack([history[one].values for one in left])
     modifying = fit.statistics(_residuals(design, values, np.full(design.shape[1], 0.01)))
     expected = [
-        history[one].values * 0 if history[one].expected is None else history[one].expected
-        for one in left
+        np.zeros(len(values)) if (e := history[one].expected) is None else e for one in left
     ]
     own, controls = np.hsplit(
         _residuals(fit.baseline, np.column_stack([values, *expected]), fit.ridge, fit.rows.weight),

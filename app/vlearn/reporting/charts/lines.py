@@ -207,7 +207,7 @@ def _points(series: Series, axis: Axis) -> Iterator[tuple[float, float, str]]:
             value = axis.spell(y[row] - low[row])
         else:
             value = axis.spell_with(y[row], float(low[row]), float(high[row]))
-        note = f"\n{series.notes[row]}" if series.notes else ""
+        note = f"\n{series.notes[int(row)]}" if series.notes else ""
         yield x[row], y[row], f"{series.name}: {value}{note}" if series.name else value + note
 
 

@@ -89,7 +89,7 @@ class _Past:
             for one in self.rows[: bisect_left(self.rows, row.at, key=_AT)]
         ]
         if not rows:
-            return memory.blank(1)[0]
+            return np.zeros(memory.size)
         added = logs.added_in(archive.connection, archive.trial.id, memory.study)
         log = logs.to_log(logs.pack([rows], [self.owner], added), memory.study)
         return np.asarray(recall.traced(memory, log)[0])
@@ -203,7 +203,7 @@ def _compare(
     names = list(names)
     was, now = (np.array([inputs[name] for name in names]) for inputs in (stored, derived))
     differs = ~np.isclose(was, now, TOLERANCE, TOLERANCE, equal_nan=True)
-    for place in np.flatnonzero(differs.any(axis=0)):
+    for place in np.flatnonzero(differs.any(axis=0)).tolist():
         (past, row), field = steps[place], f"inputs.{names[differs[:, place].argmax()]}"
         # The values are left out, since this goes to terminals and logs.
         detail = "does not follow from the reported state and the earlier rows"

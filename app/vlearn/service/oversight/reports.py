@@ -117,5 +117,5 @@ def _joined(patient: Record) -> int:
 
 def _standing(trial: Trial, row: Record) -> str:
     if trial.complete:
-        return f"was completed on {moment(to_datetime(row.completed_at), trial.study)}"
+        return f"was completed on {moment(to_datetime(row.completed_at), trial.study.timezone)}"
     return f"is {'paused' if trial.paused else 'running'}, at revision {trial.revision}"

@@ -27,5 +27,6 @@ def dictionary_csv(service: Service, study: str, form: Form = "full") -> bytes:
 def _stream(service: Service, study: str, form: Form) -> Generator[bytes, None, None]:
     with service.reading(study) as (connection, trial):
         everyone = sorted(patients.everyone(connection, trial.id), key=lambda one: one.name)
-        among = [one for one in everyone if one.decisions and not (one.excluded and form == "mrt")]
+        kept = [one for one in everyone if form == "full" or not (one.excluded or one.pilot)]
+        among = [one for one in kept if one.decisions]
         yield from export.write(trial.study, form, frames.read(connection, trial.study, among))

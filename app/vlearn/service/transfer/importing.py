@@ -1,21 +1,24 @@
 """Import a file into a study, all or nothing."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 from sqlalchemy import Connection
 
+from vlearn.blocks import add
+from vlearn.blocks.stores import Local
 from vlearn.errors import Conflict
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
 from vlearn.service.transfer.plan import Plan, plan, to_rows
-from vlearn.service.transfer.staging import publish, staged
+from vlearn.service.transfer.staging import publish, reveal, stage, staging
 from vlearn.storage import patients, studies
 from vlearn.storage.paging import Record
-from vlearn.tables.notes import mismatch
-from vlearn.tables.records import read_records
+from vlearn.tables.apart import read_apart
+from vlearn.tables.notes import calibration, mismatch
 
 Progress = Callable[[str, int, int | None], None]
 """Called with a stage, the rows that it has done, and how many it has to do if that is known."""
@@ -47,31 +50,56 @@ def import_file(
     data: Any,
     *,
     dry_run: bool = False,
+    pilot: bool = False,
     progress: Progress = lambda stage, done, total: None,
 ) -> Imported:
-    """`data` is what `vlearn.fit` takes. All of it is checked before any is stored."""
+    """`data` is what `vlearn.fit` takes. All of it is checked before any is stored.
+
+    It goes a block of patients at a time, and the other blocks wait on disk.
+    """
     with service.reading(study) as (_, trial):
+        trial.require_open()
         progress("reading", 0, None)
-    records = read_records(trial.study, data)
-    rows = to_rows(trial.study, records)
-    left_out, notes = dict(records.log.left_out), [*records.log.notes, *mismatch(records.log)]
-    names, total = set(records.log.patients), len(rows)
-    del records
+    blocks, names, total = Local(in_memory=1), list[set[str]](), 0
+    left_out, notes, calibrated = dict[str, int](), list[str](), None
+    for records in read_apart(trial.study, data):
+        blocks.append(rows := to_rows(trial.study, records, pilot))
+        names.append(set(rows["patient"].unique()))
+        left_out, notes = left_out | dict(records.log.left_out), [*notes, *records.log.notes]
+        calibrated, total = add(calibrated, calibration(records.log)), total + len(rows)
     progress("checking", 0, None)
+    todo, everyone = _Blocks(blocks, names, Local(in_memory=1), []), set[str]().union(*names)
     with service.reading(study) as (connection, _):
-        known = _among(connection, trial, names)
-        todo = plan(connection, trial.study, rows, known)
-    if not dry_run and (len(todo.new) or len(todo.outcomes)):
-        todo, known = _store(service, caller, trial, rows, todo, known, progress)
+        known = _among(connection, trial, everyone)
+        for position in range(len(blocks)):
+            todo.plans.append(one := plan(connection, trial.study, blocks[position], known))
+            todo.sizes.append((len(one.new), len(one.outcomes)))
+    if not dry_run and any(todo.totals):
+        known = _store(service, caller, trial, todo, known, progress, pilot)
+    added, outcomes_added = todo.totals
     return Imported(
         dry_run=dry_run,
-        added=len(todo.new),
-        unchanged=total - len(todo.new) - len(todo.outcomes),
-        outcomes_added=len(todo.outcomes),
-        patients_enrolled=len(names) - len(known),
+        added=added,
+        unchanged=total - added - outcomes_added,
+        outcomes_added=outcomes_added,
+        patients_enrolled=len(everyone) - len(known),
         left_out=left_out,
-        notes=notes,
+        notes=[*notes, *(mismatch(calibrated) if calibrated else ())],
     )
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """An entry for each block of the file."""
+
+    rows: Local
+    names: list[set[str]]
+    plans: Local
+    sizes: list[tuple[int, int]]  # the new rows, and the outcomes to add
+
+    @property
+    def totals(self) -> tuple[int, int]:
+        return sum(new for new, _ in self.sizes), sum(late for _, late in self.sizes)
 
 
 def _among(connection: Connection, trial: Trial, names: set[str]) -> dict[str, Record]:
@@ -86,28 +114,39 @@ def _store(
     service: Service,
     caller: Caller,
     seen: Trial,
-    rows: pl.DataFrame,
-    todo: Plan,
+    todo: _Blocks,
     before: Mapping[str, Record],
     progress: Progress,
-) -> tuple[Plan, dict[str, Record]]:
-    """Carry out the plan. Returns it as it came to be, with the patients who were there already."""
-    names, total = set(rows["patient"].unique()), len(todo.new)
-    locked = list(names) if len(names) <= MOST_LOCKS else None
+    pilot: bool,
+) -> dict[str, Record]:
+    """Carry out the plans, as they come to be. Returns the patients who were there already."""
+    everyone, total, done = set[str]().union(*todo.names), todo.totals[0], 0
+    locked = list(everyone) if len(everyone) <= MOST_LOCKS else None
     progress("storing", 0, total)
-    with (
-        staged(service, seen, todo.new, before, lambda n: progress("storing", n, total)) as ids,
-        service.writing(seen.study.name, locked, slow=True) as (connection, trial),
-    ):
-        if trial.revision != seen.revision:
-            raise Conflict("the study was amended during the import; send the file again")
-        known = _among(connection, trial, names)
-        moved = {name for name in names if _mark(before.get(name)) != _mark(known.get(name))}
-        if moved:
-            again = rows.filter(pl.col("patient").is_in(list(moved)))
-            todo = todo.replacing(list(moved), plan(connection, trial.study, again, known))
-        publish(connection, trial, todo, known, {n: ids[n] for n in ids.keys() - moved})
-        detail = {"added": len(todo.new), "outcomes_added": len(todo.outcomes)}
-        studies.add_event(connection, trial.id, caller.actor, "data imported", None, **detail)
+    with staging(service) as ids:
+        for position, names in enumerate(todo.names):
+            if strangers := names - before.keys():
+                for rows in stage(service, seen, _of(todo.plans[position].new, strangers), ids):
+                    progress("storing", done := done + rows, total)
+        with service.writing(seen.study.name, locked, slow=True) as (connection, trial):
+            if trial.revision != seen.revision:
+                raise Conflict("the study was amended during the import; send the file again")
+            known = _among(connection, trial, everyone)
+            moved = {name for name in everyone if _mark(before.get(name)) != _mark(known.get(name))}
+            reveal(connection, trial, [ids[name] for name in ids.keys() - moved])
+            for position, names in enumerate(todo.names):
+                if direct := names & (moved | known.keys()):
+                    one = todo.plans[position]
+                    if names & moved:
+                        one = plan(connection, trial.study, todo.rows[position], known)
+                        todo.sizes[position] = len(one.new), len(one.outcomes)
+                    publish(connection, trial, Plan(_of(one.new, direct), one.outcomes), known)
+            detail = dict(zip(("added", "outcomes_added"), todo.totals, strict=True))
+            kind = "pilot imported" if pilot else "data imported"
+            studies.add_event(connection, trial.id, caller.actor, kind, None, **detail)
     progress("storing", total, total)
-    return todo, known
+    return known
+
+
+def _of(rows: pl.DataFrame, names: set[str]) -> pl.DataFrame:
+    return rows.filter(pl.col("patient").is_in(list(names)))

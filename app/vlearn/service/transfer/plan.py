@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Self
 
 import numpy as np
 import polars as pl
@@ -23,23 +21,17 @@ from vlearn.tables.notes import wrong_clock
 from vlearn.tables.records import Records
 
 _KEY_PATTERN = TypeAdapter(Key).json_schema()["pattern"]
+PILOT = "pilot:"  # begins a pilot patient's id, so that the trial can have the same ids
 _MOMENT = ["patient", "at"]
 
 
 @dataclass(frozen=True)
 class Plan:
-    new: pl.DataFrame  # ready for `frames.add`, but for the ids of their patients
+    new: pl.DataFrame  # ready for `bulk.add`, but for the ids of their patients
     outcomes: pl.DataFrame  # the patient, key, outcome and delivered of stored decisions
 
-    def replacing(self, patients: Sequence[str], other: Self) -> Self:
-        others = ~pl.col("patient").is_in(patients)
-        return type(self)(
-            pl.concat([self.new.filter(others), other.new]),
-            pl.concat([self.outcomes.filter(others), other.outcomes]),
-        )
 
-
-def to_rows(study: Study, records: Records) -> pl.DataFrame:
+def to_rows(study: Study, records: Records, pilot: bool) -> pl.DataFrame:
     """The records as a frame, once they pass the checks that a request would."""
     log, each = records.log, records.probabilities
     flags = np.ascontiguousarray(log.allowed + np.uint8(ord("0"))).view(f"S{len(study.actions)}")
@@ -47,9 +39,14 @@ def to_rows(study: Study, records: Records) -> pl.DataFrame:
         {
             "row": records.rows,
             "patient": pl.Series(log.patients).gather(log.patient),
-            "key": pl.Series([None] * len(log), dtype=pl.String)
-            if records.key is None
-            else records.key,
+            "key": records.key,
+            "pilot": log.pilot | pilot,
+            "arm": pl.Series([*study.arms, None], dtype=pl.String).gather(log.arm),
+            "zone": pl.Series(log.zones).gather(log.zone).replace(study.timezone, None),
+            "given": log.given,
+            "given_at": pl.Series((records.given_at * SECOND).round())
+            .fill_nan(None)
+            .cast(pl.Int64),
             "at": (log.time * SECOND).round().astype(np.int64),
             "indexed": log.indexed,
             "source": pl.Series([source.name.lower() for source in Source]).gather(log.source),
@@ -61,18 +58,29 @@ def to_rows(study: Study, records: Records) -> pl.DataFrame:
             "delivered": pl.Series(records.delivered).fill_nan(None).cast(pl.Boolean),
             "withdrawn": log.withdrawn,
             "excluded": records.excluded,
-            **{f"state.{name}": spell(one, log.state[name]) for name, one in study.state.items()},
+            **{
+                f"state.{name}": spell(one, log.state[name]) for name, one in study.reported.items()
+            },
+            **{
+                f"inputs.{name}": pl.Series(log.recorded.get(name, log.time * np.nan)).fill_nan(
+                    None
+                )
+                for name in study.derived
+            },
             **{f"outcome.{n}": spell(one, log.outcome[n]) for n, one in study.outcome.items()},
         }
     )
     chances = [pl.lit(pl.Series(one).fill_nan(None)) for one in (() if each is None else each.T)]
     listed = pl.concat_str(chances or [pl.lit(None)], separator=",")
     rows = rows.with_columns(
+        patient=pl.when("pilot")
+        .then(PILOT + pl.col("patient").str.strip_prefix(PILOT))
+        .otherwise("patient"),
         probabilities="[" + listed + "]",
         keyed=pl.col("key").is_not_null(),
         key=pl.col("key").fill_null(spell_time(pl.col("at"), pl.col("indexed"))),
     )
-    _check(rows, log.patients, wrong_clock(log.time) & ~log.indexed)
+    _check(rows, rows["patient"].unique().to_list(), wrong_clock(log.time) & ~log.indexed)
     return rows
 
 
@@ -105,9 +113,13 @@ def plan(
 ) -> Plan:
     """Sort the rows into new and stored ones. One that contradicts the store is refused."""
     names = rows["patient"].unique(maintain_order=True)
+    for name, pilot in rows.select("patient", "pilot").unique().iter_rows():
+        if name in known and known[name].pilot != pilot:
+            cause = f"{name!r} is {'the trial' if pilot else 'a pilot'}'s patient in the study"
+            raise Conflict(f"patient: {cause}; give the file's another id", "patient")
     among = [known[name] for name in names if name in known and known[name].decisions]
     strangers = rows.filter(~pl.col("patient").is_in([patient.name for patient in among]))
-    new = [_with_documents(study, part, part.clear()) for part in _by_patients(strangers)]
+    new = [_with_documents(study, strangers, strangers.clear())]
     outcomes = []
     for stored in frames.read(connection, study, among):
         theirs = rows.join(stored, "patient", how="semi", maintain_order="left")
@@ -117,22 +129,15 @@ def plan(
     return Plan(pl.concat(new), pl.concat([_outcomes(study, rows.clear()), *outcomes]))
 
 
-def _by_patients(rows: pl.DataFrame) -> list[pl.DataFrame]:
-    """Rows that are in order of patient, in slices of whole patients."""
-    firsts = rows["patient"].is_first_distinct().arg_true().to_numpy()
-    cuts = firsts[np.diff(firsts // frames.BATCH_ROWS, prepend=0) > 0].tolist()
-    return [rows[start:end] for start, end in pairwise([0, *cuts, len(rows)])]
-
-
 def _with_documents(study: Study, rows: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
     """With `state`, `outcome`, and the `inputs` that follow from the patients' other rows."""
     shared = [name for name in rows.columns if name in stored.columns and name != "probabilities"]
     log = to_log(study, pl.concat([rows[shared], stored[shared]]) if len(rows) else rows)
-    back, inputs = np.argsort(log.origin)[: len(rows)], resolve(study, log)
+    back, inputs = np.argsort(log.origin)[: len(rows)], resolve(study, log, doses=False)
     seen = (spell(one, inputs[n][back]).alias(f"inputs.{n}") for n, one in study.variables.items())
     return rows.with_columns(seen).select(
         pl.exclude(r"^\w+\..*$"),
-        frames.to_json("state", study.state),
+        frames.to_json("state", study.reported),
         frames.to_json("inputs", study.variables),
         frames.to_json("outcome", study.outcome),
     )
@@ -141,7 +146,13 @@ def _with_documents(study: Study, rows: pl.DataFrame, stored: pl.DataFrame) -> p
 def _compare(study: Study, rows: pl.DataFrame, stored: pl.DataFrame) -> pl.DataFrame:
     """The stored decisions to which the rows add an outcome."""
     both = rows.join(stored, _MOMENT, suffix=":stored")
-    fixed = ["indexed", "action", "probability", "available", *(f"state.{n}" for n in study.state)]
+    fixed = [
+        "indexed",
+        "action",
+        "probability",
+        "available",
+        *(f"state.{n}" for n in study.reported),
+    ]
     late = ["delivered", *(f"outcome.{name}" for name in study.outcome)]
     differences = {name: pl.col(name).ne_missing(pl.col(f"{name}:stored")) for name in fixed}
     differences |= {name: pl.col(name) != pl.col(f"{name}:stored") for name in late}

@@ -3,40 +3,66 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import polars as pl
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
+from vlearn.storage.decisions import WITH_OUTCOME
+from vlearn.storage.logs import added_in
 from vlearn.storage.paging import Record
-from vlearn.storage.schema import decisions, outcomes
+from vlearn.storage.schema import decisions
 from vlearn.storage.transfer.hidden import groups
 from vlearn.storage.values import dump
 from vlearn.study import Study, Variable
 
 BATCH_ROWS = 20_000
 _TYPES = {int: pl.Int64, float: pl.Float64, bool: pl.Boolean, str: pl.String}
-_ROWS = select(decisions, outcomes.c.outcome, outcomes.c.delivered).outerjoin(outcomes)
-_SCHEMA = {column.name: _TYPES[column.type.python_type] for column in _ROWS.selected_columns}
+_SCHEMA = {column.name: _TYPES[column.type.python_type] for column in WITH_OUTCOME.selected_columns}
+_WHO: dict[str, type[pl.DataType]] = {
+    "patient_id": pl.Int64,
+    "patient": pl.String,
+    "arm": pl.String,
+}
+_WHO |= dict.fromkeys(("withdrawn", "excluded", "pilot"), pl.Boolean)
 
 
 def read(connection: Connection, study: Study, among: Sequence[Record]) -> Iterator[pl.DataFrame]:
     """All the rows of some patients, a few whole patients at a time, in the order given."""
+    earlier = []
+    for name, first in (added_in(connection, among[0].study_id, study) if among else {}).items():
+        table, variable = (
+            ("outcome", study.outcome[name])
+            if name in study.outcome
+            else ("state", study.reported[name])
+        )
+        column, value = (
+            pl.col(f"{table}.{name}"),
+            variable.to_value(variable.to_number(variable.earlier, name)),
+        )
+        earlier.append(column.fill_null(pl.when(pl.col("revision") < first).then(pl.lit(value))))
     for group in groups(among, BATCH_ROWS):
-        query = _ROWS.where(decisions.c.patient_id.in_([patient.id for patient in group]))
+        query = WITH_OUTCOME.where(decisions.c.patient_id.in_([patient.id for patient in group]))
         with connection.execute(query, execution_options={"yield_per": BATCH_ROWS}) as result:
             parts = [
                 pl.DataFrame(list(map(list, zip(*rows, strict=True))), _SCHEMA, orient="col")
                 for rows in result.partitions()
             ]
         who = pl.DataFrame(
-            [(one.id, one.name, one.status == "withdrawn", one.excluded) for one in group],
-            ["patient_id", "patient", "withdrawn", "excluded"],
+            [
+                (one.id, one.name, one.arm, one.status == "withdrawn", one.excluded, one.pilot)
+                for one in group
+            ],
+            _WHO,
             orient="row",
         ).with_row_index("place")
         rows = pl.concat([pl.DataFrame(schema=_SCHEMA), *parts]).join(who, "patient_id")
-        yield rows.sort("place", "at").with_columns(
-            *_from_json("state", study.state),
-            *_from_json("inputs", study.variables),
-            *_from_json("outcome", study.outcome),
-            pl.col("probabilities").str.json_decode(pl.List(pl.Float64)),
+        yield (
+            rows.sort("place", "at")
+            .with_columns(
+                *_from_json("state", study.reported),
+                *_from_json("inputs", study.variables),
+                *_from_json("outcome", study.outcome),
+                pl.col("probabilities").str.json_decode(pl.List(pl.Float64)),
+            )
+            .with_columns(earlier)
         )
 
 

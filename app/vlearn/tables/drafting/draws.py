@@ -136,4 +136,4 @@ def _is_likely(draws: Draws, reading: Reading) -> bool:
         return False
     taken, action = (one[reading.taken < 1] for one in (reading.taken, draws.action))
     steady = len(np.unique(taken.round(6) + action)) == len(np.unique(action))
-    return steady or float(np.log(taken / draws.rates[action]).sum()) > EVIDENT
+    return steady or float(np.log(taken / draws.rates[action.astype(int)]).sum()) > EVIDENT

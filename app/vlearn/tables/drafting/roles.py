@@ -219,12 +219,12 @@ class _Search:
                 return None, chances
             self.questions.append(f"{cause}. Check it, and which rows were available.")
         agreeing = [one.first for one in readings if one.agrees(best)]
-        others = [one for one in readings if one.misfit < CLEAR - 1.5 and not one.agrees(best)]
-        if any(one.first is best.first for one in others):
+        apart = [one for one in readings if one.misfit < CLEAR - 1.5 and not one.agrees(best)]
+        if any(one.first is best.first for one in apart):
             ways = "of the action taken (probability) or of treatment (treatment_probability)"
             self.questions.append(f"{quoted(best.first.header)} may be {ways}; see [columns].")
         rivals = [
-            one.first for one in others if one.first not in (*agreeing, *best.columns.values())
+            one.first for one in apart if one.first not in (*agreeing, *best.columns.values())
         ]
         unnamed = best.setting != "probabilities" and rank("probability", best.first.name) is None
         if not given and (unnamed or (rivals and best.first.name != "probability")):
