@@ -42,15 +42,16 @@ def test_lost_replies_do_not_double_a_decision(sqlite_server, study, flaky):
     url, replies = flaky
     with Client(url, ADMIN) as client:
         decision = client.decide(study, "a", {"x": 1})
-    assert [reply.status_code for reply in replies] == [201, 200, 200]
+    assert [reply.status_code for reply in replies] == [201, 200, 200] and decision.repeat
     [row] = sqlite_server.http.get(f"/v1/studies/{study}/patients/a/decisions").json()["items"]
     assert (row["key"], row["action"]) == (decision.key, decision.action)
 
 
 def test_an_unreachable_service_is_given_up_on():
     client = Client(f"http://127.0.0.1:{free_port()}", ADMIN, retry_for=0.3)
-    with client, pytest.raises(errors.Unavailable, match="same key"):
+    with client, pytest.raises(errors.Unavailable, match="same key") as failure:
         client.decide("simple", "a", {"x": 1})
+    assert failure.value.key in str(failure.value)
 
 
 @pytest.mark.parametrize("patient", ["..", "site/12?x#y", "Zoë"])
@@ -58,7 +59,7 @@ def test_each_call_reaches_the_patient_that_it_names(sqlite_server, study, patie
     with Client(sqlite_server.url, ADMIN) as client:
         decision = client.decide(study, patient, {"x": np.float32(0.5)}, at=hour(1))
         outcome = client.report(study, patient, decision.key, {"utility": np.int64(2)})
-        assert outcome.outcome == {"utility": 2}
+        assert outcome.outcome == {"utility": 2} and not decision.repeat
         assert client.observe(study, patient, {"x": 3}, "treat", at=hour(2)).probability is None
         assert client.policy(study, patient).state == {"x": 3}
         [listed] = client.request("GET", f"/v1/studies/{study}/patients")["items"]

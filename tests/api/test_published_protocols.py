@@ -50,7 +50,7 @@ def test_a_protocol_runs_audits_clean_and_survives_export(
     )
     assert {"-08:00", "-07:00"} <= set(rows["time"].str.slice(-6))
     chances = rows.filter("available")[f"probability.{study.actions[1]}"]
-    assert 0.2 - 1e-12 <= chances.min() and chances.max() <= 0.8 + 1e-12
+    assert chances.min() >= 0.2 - 1e-12 and chances.max() <= 0.8 + 1e-12
     assert rows["policy.version"].max() == version
 
     copy = server.study(definition)

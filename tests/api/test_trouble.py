@@ -14,7 +14,6 @@ from contextlib import ExitStack, closing, contextmanager
 import httpx
 import psutil
 import pytest
-from sqlalchemy import text
 
 from tests.harness import trials
 from tests.harness.postgres import USER, free_port

@@ -11,13 +11,16 @@ from functools import partial
 import numpy as np
 import pytest
 
+import vlearn
 from tests.harness.cluster import Cluster, free_address
 from tests.harness.tasks import held_up, process_id
 from vlearn.analysis import fanout
 from vlearn.analysis.fanout import fan_out
+from vlearn.analysis.refit import refit
 from vlearn.blocks import cluster as dask
 from vlearn.blocks import processes, workers
 from vlearn.blocks.cluster import SCHEDULER
+from vlearn.blocks.collection import Blocks
 from vlearn.blocks.stores import CannotRun
 from vlearn.simulation.rehearsal import simulate
 from vlearn.simulation.worlds import WORLDS

@@ -93,7 +93,7 @@ def test_a_value_carried_past_max_gap_satisfies_no_rule(service):
 
 
 def test_observations_from_before_a_withdrawal_are_accepted(service, clock):  # noqa: F811
-    clock.set(START + timedelta(hours=5))
+    clock.set(hour(5))
     create(service)
     ask(service, at=hour(0))
     patients.set_status(service, ADMIN, "simple", "a", "withdrawn")
@@ -123,17 +123,12 @@ class Phone(RuleBasedStateMachine):
         self.cap, self.gap, self.paused = 3, 2, False
         derived = {"mood": {"mean": "outcome.utility", "decay": 0.8, "first": 0}}
         state = {"x": {"lags": 1, "missing": "last"}}
-        create(self.service, rules=self.rules(), randomization=EAGER, derived=derived, state=state)
+        create(self.service, rules=self.limits(), randomization=EAGER, derived=derived, state=state)
         patients.enrol(self.service, ADMIN, "simple", "a", Enrolment(timezone=self.ZONE.key))
-        self.now, self.told, self.asked, self.ahead, self.queue = (
-            START + timedelta(5),
-            {},
-            [],
-            [],
-            [],
-        )
+        self.now = START + timedelta(5)
+        self.told, self.asked, self.ahead, self.queue = {}, [], [], []
 
-    def rules(self):
+    def limits(self):
         return {"treat": {"max_per_day": self.cap, "min_gap": f"{self.gap}h"}}
 
     def drew(self, reply):
@@ -224,7 +219,7 @@ class Phone(RuleBasedStateMachine):
     def amend(self, cap, gap):
         if not self.ahead:  # What is on the phone was drawn under the rules of its time.
             self.cap, self.gap = cap, gap
-            studies.amend(self.service, ADMIN, "simple", {"rules": self.rules()})
+            studies.amend(self.service, ADMIN, "simple", {"rules": self.limits()})
 
     def teardown(self):
         with self.folder, closing(self.service):
@@ -240,7 +235,7 @@ test_no_drawn_dose_breaks_a_cap_or_a_gap.settings = settings(
 def test_the_isolation_level_is_set_and_not_assumed(postgres):
     url = postgres.new_database()
     with closing(Service(url)) as service, service.database.write() as connection:
-        name = url.rpartition("/")[2]
+        name = connection.scalar(text("SELECT current_database()"))
         connection.execute(
             text(f"ALTER DATABASE {name} SET default_transaction_isolation = 'repeatable read'")
         )

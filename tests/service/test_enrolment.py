@@ -147,7 +147,7 @@ def test_a_complete_study_is_locked_and_its_digest_outlives_an_erasure(service):
     ("statement", "field"),
     [
         ("DELETE FROM patients WHERE name = 'a'", "patient"),
-        ("UPDATE decisions SET at = at + 3456000000000 WHERE id = 1", "row"),
+        ("UPDATE decisions SET at = at + 3456000000000 WHERE id = 1", "inputs.clock.weekday"),
         ("UPDATE decisions SET action = 1 - action, imported = TRUE WHERE id = 1", "row"),
         ("DELETE FROM outcomes WHERE decision_id = 1", "rows"),
         ("UPDATE patients SET excluded = TRUE WHERE name = 'a'", "patient"),

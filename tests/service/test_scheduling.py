@@ -3,17 +3,20 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from datetime import UTC, datetime
 
 import pytest
 
 from tests.harness.postgres import free_port
 from tests.harness.trials import create, refit, run_hours
 from vlearn.blocks import cluster
+from vlearn.errors import InvalidInput
 from vlearn.service import fits, jobs, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
 from vlearn.service.worker import Worker
 from vlearn.storage.paging import Window
+from vlearn.study.schedule import next_due
 
 
 def all_fits(service):

@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import count, takewhile
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner

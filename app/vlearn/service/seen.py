@@ -55,7 +55,7 @@ class Seen:
         low, high = min(ends), max(ends)
         whole = len(column) > 0 and high - low < BINS and not np.append(column % 1, value % 1).any()
         if variable.levels or whole:
-            values = np.arange(low, high + 1.0)
+            values = low + np.arange(high - low + 1.0)
             edges = np.append(values, high + 1) - 0.5
         else:
             values, edges = (
