@@ -4,7 +4,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY app app
 COPY migrations migrations
 RUN python -m venv /opt/vlearn \
-    && /opt/vlearn/bin/pip install --no-cache-dir --constraint constraints.txt ".[dask]"
+    && /opt/vlearn/bin/pip install --no-cache-dir --constraint constraints.txt ".[dask,stats]"
 
 FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --create-home vlearn && install -d -o vlearn -m 700 /data

@@ -34,6 +34,7 @@ services:
     environment:
       <<: *settings
       VLEARN_ADMIN_TOKEN: ${VLEARN_ADMIN_TOKEN:?set it in .env}
+      VLEARN_CORS_ORIGINS: ${VLEARN_CORS_ORIGINS:-}
       FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
     ports: ["127.0.0.1:8000:8000"]
     stop_grace_period: 15s

@@ -10,9 +10,9 @@ end
 
 function request()
   sent = sent + 1
-  local route = string.format("%s/patients/p%05d/decisions", path, math.random(0, patients - 1))
-  local body = string.format('{"key": "r%s-%d", "state": {"s1": %f, "s2": %f}}',
-    run, sent, 4 * math.random() - 2, 4 * math.random() - 2)
+  local route = string.format("%s/patients/p%06d/decisions", path, math.random(0, patients - 1))
+  local body = string.format('{"key": "r%s-%d", "state": {"opened_app": %d}}',
+    run, sent, math.random(0, 1))
   return wrk.format("POST", route, headers, body)
 end
 

@@ -14,22 +14,20 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import httpx
-from sqlalchemy import delete, update
 
 from benchmarks import large_study
 from tests.harness.postgres import Postgres, free_port
 from tests.harness.server import Server
-from vlearn.storage import schema
-from vlearn.storage.database import Database
 
 STUDY = f"/v1/studies/{large_study.STUDY.name}"
 CONNECTIONS = 16
+EARLIER = 1000  # decisions of each patient
 LONGEST_FIT = 900  # seconds
 _runs = itertools.count(1)
 
@@ -64,17 +62,6 @@ def bare_server(folder):
             process.terminate()
 
 
-def prepare(database_url, patients, decisions_each):
-    """A study in which every patient has a personal policy, with or without stored decisions."""
-    large_study.fill(database_url, patients, decisions_each or 16)
-    fit = large_study.refit(database_url)
-    assert fit.promotion == "active", fit.reason
-    if not decisions_each:
-        with closing(Database(database_url)) as database, database.write() as connection:
-            connection.execute(delete(schema.decisions))
-            connection.execute(update(schema.patients).values(decisions=0, fitted=0, last_at=None))
-
-
 def fit_on(server):
     fit = f"{STUDY}/fits/{server.http.post(f'{STUDY}/fits').json()['id']}"
     while not server.http.get(fit).json()["finished_at"]:
@@ -82,7 +69,7 @@ def fit_on(server):
     assert server.http.get(fit).json()["status"] == "succeeded"
 
 
-def set_up(stack, folder, databases, patients, decisions_each):
+def set_up(stack, folder, databases, patients):
     """Each case's name, with a function that measures it for some seconds."""
     url = stack.enter_context(bare_server(folder))
     cases = {
@@ -90,15 +77,19 @@ def set_up(stack, folder, databases, patients, decisions_each):
         for form in ("async", "threaded")
     }
     for kind in databases:
+        print(f"preparing {kind}", file=sys.stderr)
         postgres = stack.enter_context(Postgres(durable=True)) if kind == "postgres" else None
-        for size, each in (("empty", 0), ("full", decisions_each)):
-            print(f"preparing {kind}, {size}", file=sys.stderr)
-            database_url = postgres.new_database() if postgres else f"sqlite:///{folder}/{size}.db"
-            prepare(database_url, patients, each)
-            server = stack.enter_context(Server(database_url, folder))
-            token = server.token(STUDY, "app")
-            measure = cases[f"{kind}, {size}"] = partial(load, server.url, STUDY, token, patients)
-        cases[f"{kind}, full, during a fit"] = partial(measure, during=partial(fit_on, server))
+        database_url = postgres.new_database() if postgres else f"sqlite:///{folder}/large.db"
+        large_study.fill(database_url, patients, EARLIER)
+        large_study.refit(database_url)
+        server = stack.enter_context(Server(database_url, folder))
+        token = server.token(STUDY, "app")
+        # A patient's first decision after a bulk load reads their rows, once.
+        for name in map(large_study.patient_name, range(patients)):
+            body = {"key": "first", "state": {"opened_app": 1}}
+            server.http.post(f"{STUDY}/patients/{name}/decisions", json=body).raise_for_status()
+        measure = cases[kind] = partial(load, server.url, STUDY, token, patients)
+        cases[f"{kind}, during a fit"] = partial(measure, during=partial(fit_on, server))
     return cases
 
 
@@ -111,23 +102,23 @@ def report(results):
     for name, (rate, p99) in medians.items():
         other = name.removesuffix(", during a fit")
         if other == name:
-            other = name.replace("full", "empty") if "full" in name else fastest
+            other = fastest
         ratios = f"{rate / medians[other][0]:.2f}× | {p99 / medians[other][1]:.2f}×"
         print(f"| {name} | {rate:,.0f} | {p99:.1f} | {other} | {ratios} |")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="500 patients, and short rounds")
+    parser.add_argument("--quick", action="store_true", help="200 patients, and short rounds")
     parser.add_argument("--database", choices=["sqlite", "postgres"], help="only this one")
     options = parser.parse_args()
     if not shutil.which("wrk"):
         sys.exit("wrk is not on the PATH; install it, as with apt-get install wrk")
-    patients, rounds, seconds = (500, 2, 2) if options.quick else (10_000, 7, 3)
+    patients, rounds, seconds = (200, 3, 2) if options.quick else (1000, 7, 3)
     databases = [options.database] if options.database else ["sqlite", "postgres"]
     results = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        cases = set_up(stack, Path(folder), databases, patients, decisions_each=100)
+        cases = set_up(stack, Path(folder), databases, patients)
         fitting = {name: cases.pop(name) for name in list(cases) if "fit" in name}
         for measure in cases.values():
             measure(1)  # to warm up

@@ -1,92 +1,88 @@
-"""The time of a fit beside the paper's search, and how time and memory grow with the rows.
+"""CPU time of `vlearn.fit` with default settings, beside that of an earlier commit.
 
-python -m benchmarks.fit_speed [--quick] [--parts search growth]
+python -m benchmarks.fit_speed [--quick] [--against COMMIT]
 """
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
 import time
-import tracemalloc
+from pathlib import Path
+from statistics import median
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import vlearn
-from benchmarks.offline import heading, logged, row
-from vlearn.analysis.learn import POLICY_PENALTY, learn, make_equation
-from vlearn.analysis.sample import Sample
-from vlearn.learning.scaling import Scaling
-from vlearn.learning.search import Objective, anneal, climb
-from vlearn.simulation.worlds import WORLDS
-
-PAPER = {"estimator": {"basis": "gaussian", "weight_matrix": "identity"}}
-NO_FLOOR = {"randomization": {"floor": 0}}
-CLOSE = 1e-4  # of the objective, whose unit is one standard deviation of the utility
+ROOT = Path(__file__).parents[1]
+# Patients, decisions, states, actions, and how many logs are fitted.
+SHAPES = [(25, 24, 2, 2, 21), (100, 200, 30, 8, 1), (5000, 200, 8, 2, 1)]
 
 
-def timed(work, *arguments):
-    """CPU seconds, and the result."""
-    began = time.process_time()
-    result = work(*arguments)
-    return time.process_time() - began, result
+def trial(patients, decisions, states, actions, seed):
+    """States that persist. Each action helps where its own state is high, and lowers that state."""
+    rng = np.random.default_rng(seed)
+    action = rng.integers(actions, size=(decisions, patients))
+    x, noise = rng.normal(size=(decisions, patients, states)), rng.normal(size=action.shape)
+    moves = np.eye(actions, states, -1)[action]
+    for step in range(1, decisions):
+        x[step] = 0.6 * x[step - 1] + 0.8 * x[step] - 0.3 * moves[step - 1]
+    names = [f"x{number}" for number in range(states)]
+    step, patient = np.indices(action.shape).reshape(2, -1)
+    data = dict(zip(names, x.reshape(-1, states).T, strict=True)) | {
+        "patient": patient,
+        "time": step,
+        "action": action.ravel(),
+        "probability": np.full(action.size, 1 / actions),
+        "utility": (x[..., 0] + 0.5 * (moves * x).sum(axis=2) + noise).ravel(),
+    }
+    choices = [f"a{number}" for number in range(actions)]
+    return {"name": "speed", "actions": choices, "state": {name: {} for name in names}}, data
 
 
-def height_reached(search, study, terms):
-    """Both searches pay for the same set-up and use the same code for the objective."""
-    design = Scaling.of(terms.state.features).design(terms.state.features)
-    objective = Objective(make_equation(study, terms), design, study.start, 0.0, POLICY_PENALTY)
-    return objective(search(objective))
+def time_fits(*shape, logs):
+    import vlearn
+
+    seconds = []
+    for seed in range(logs):
+        settings, data = trial(*shape, seed)
+        began = time.process_time()
+        vlearn.fit(vlearn.Study.parse(settings), data)
+        seconds.append(time.process_time() - began)
+    return median(seconds)
 
 
-def print_searches(size, seeds):
-    heading(
-        "CPU seconds at {}×{}, Gaussian basis, mean of {} logs".format(*size, seeds),
-        *("world", "anneal", "maximize", "times faster", "objective, maximize minus anneal"),
-        *("as good in", "whole default fit", "of one anneal"),
-    )
-    for name in ("toy", "diabetes"):
-        world, runs = WORLDS[name](), []
-        for seed in range(seeds):
-            log = logged(world, size, seed)
-            fixed = world.study.amended(PAPER | NO_FLOOR), Sample.of(world.study, log).transitions
-            searches = [timed(height_reached, search, *fixed) for search in (anneal, climb)]
-            runs.append((*searches[0], *searches[1], timed(vlearn.fit, world.study, log)[0]))
-        slow, theirs, fast, ours, whole = np.array(runs).T
-        row(
-            *(name, f"{slow.mean():.2f}", f"{fast.mean():.3f}", f"{slow.sum() / fast.sum():.0f}"),
-            f"mean {np.mean(ours - theirs):+.5f}, least {np.min(ours - theirs):+.5f}",
-            f"{np.sum(ours > theirs - CLOSE)} of {seeds}",
-            *(f"{whole.mean():.2f}", f"{whole.sum() / slow.sum():.2f}"),
-        )
-
-
-def print_growth(cohorts):
-    heading(
-        "The default search on diabetes, 100 decisions a patient",
-        *("rows", "CPU seconds", "µs a row", "peak MB beyond the data"),
-    )
-    world = WORLDS["diabetes"]()
-    for patients in cohorts:
-        terms = Sample.of(world.study, logged(world, (patients, 100), 0)).transitions
-        seconds, _ = timed(learn, world.study, terms)
-        tracemalloc.start()
-        learn(world.study, terms)
-        _, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        rows = 100 * patients
-        row(f"{rows:,}", f"{seconds:.2f}", f"{1e6 * seconds / rows:.1f}", f"{peak / 1e6:.0f}")
+def measure(source, shape):
+    """In a new process on one core, with the package that is under `source`."""
+    command = [sys.executable, __file__, "--shape", *map(str, shape)]
+    environment = os.environ | {"PYTHONPATH": str(source / "app"), "POLARS_MAX_THREADS": "1"}
+    return float(subprocess.check_output(command, env=environment))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="one small log of each world")
-    names = ("search", "growth")
-    parser.add_argument("--parts", nargs="+", choices=names, default=names)
+    parser.add_argument("--quick", action="store_true", help="without the million rows")
+    parser.add_argument("--against", default="c754461", help="the commit to compare with")
+    parser.add_argument("--shape", type=int, nargs=5, help=argparse.SUPPRESS)
     given = parser.parse_args()
-    with threadpool_limits(1):
-        if "search" in given.parts:
-            print_searches(*(((25, 24), 1) if given.quick else ((100, 48), 10)))
-        if "growth" in given.parts:
-            print_growth((10, 100) if given.quick else (100, 1_000, 10_000))
+    if given.shape:
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        import vlearn.analysis.fit  # noqa: F401 (so that its BLAS is there to limit)
+
+        with threadpool_limits(1):
+            print(time_fits(*given.shape[:4], logs=given.shape[4]))
+        return
+    print(f"| Size | States | Actions | {given.against}, s | Now, s | Times as fast |")
+    print("|---" * 6 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", given.against, "app"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for shape in SHAPES[:-1] if given.quick else SHAPES:
+            then, now = measure(Path(folder), shape), measure(ROOT, shape)
+            label = "| {:,}×{} | {} | {} |".format(*shape)
+            print(label, f"{then:.3f} | {now:.3f} | {then / now:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,53 +1,51 @@
-"""A large trial, written straight into a database for the other benchmarks."""
+"""A large Oralytics-like trial, written straight into a database for the other benchmarks."""
 
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from vlearn.analysis.serving import draw, uniform
+import vlearn
+from examples.oralytics import Brushers
 from vlearn.service import fits, studies
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
 from vlearn.service.worker import Worker
-from vlearn.simulation.worlds.toy import ToyOpposite
 from vlearn.storage import bulk
 from vlearn.storage import patients as patient_rows
-from vlearn.storage.values import HOUR, dump, now
+from vlearn.storage.values import DAY, SECOND, now
+from vlearn.study import unroll
+from vlearn.study.memory import Memory
 
-STUDY = ToyOpposite.study.amended(
-    {
-        "name": "large",
-        "rules": {"treat": {"when": "s1 > -3", "max_per_day": 6, "min_gap": "2h"}},
-        "learning": {"automatic": False},
-    }
+STUDY = vlearn.Study.load(Path(__file__).parents[1] / "examples" / "oralytics.toml").amended(
+    {"name": "large", "duration": "1000d", "learning": {"automatic": False}}
 )
-SPACING = 4 * HOUR  # so that only the `when` rule ever binds
+GROUP = 100_000  # rows to a transaction
 
 
 def patient_name(number):
-    return f"p{number:05}"
+    return f"p{number:06}"
 
 
-def fill(database_url, patients, decisions_each, seed=0):
-    """Create the study `large`, with the rows that the service would have drawn until now."""
-    world, rng = ToyOpposite(), np.random.default_rng(seed)
-    names = [patient_name(number) for number in range(patients)]
-    state = world.start(patients, rng)
+def fill(database_url, patients, decisions_each):
+    """Create the study `large`, with simulated rows at its starting probabilities until now."""
+    step = max(GROUP // decisions_each, 1)
     with closing(Service(database_url)) as service:
         studies.create(service, COMMAND_LINE, STUDY)
-        with service.writing(STUDY.name) as (connection, trial):
-            ids = patient_rows.enrol(connection, trial.id, list(map(patient_rows.Patient, names)))
-            begins = now() // HOUR * HOUR - decisions_each * SPACING
-            for step in range(decisions_each):
-                at = begins + step * SPACING
-                rows = [
-                    _decision(trial, name, f"d{step}", at, s1, s2) | {"patient_id": ids[name]}
-                    for name, s1, s2 in zip(names, state["s1"], state["s2"], strict=True)
-                ]
-                state, outcome = world.step(np.array([row["action"] for row in rows]), rng)
-                _store(connection, rows, outcome["utility"])
-        with service.database.write() as connection:
+        for first in range(0, patients, step):
+            count = min(step, patients - first)
+            log = vlearn.play(STUDY, Brushers, patients=count, decisions=decisions_each, seed=first)
+            zones = log.zone[::decisions_each]
+            group = [
+                patient_rows.Patient(patient_name(number), timezone=log.zones[zone])
+                for number, zone in enumerate(zones, first)
+            ]
+            with service.writing(STUDY.name, slow=True) as (connection, trial):
+                ids = patient_rows.enrol(connection, trial.id, group)
+                owners = np.array([ids[one.name] for one in group])[log.patient]
+                bulk.add(connection, _rows(log).with_columns(study_id=trial.id, patient_id=owners))
+        with service.database.write(slow=True) as connection:
             if not service.database.is_sqlite:
                 connection.exec_driver_sql("ANALYZE")  # as autovacuum would have by now
 
@@ -57,33 +55,35 @@ def refit(database_url):
     with closing(Service(database_url)) as service:
         fit = fits.request(service, COMMAND_LINE, STUDY.name)
         Worker(service).run_one()
-        return fits.describe(service, STUDY.name, fit.id)
+        fit = fits.describe(service, STUDY.name, fit.id)
+    assert fit.promotion == "active", fit.reason
+    return fit
 
 
-def _decision(trial, patient, key, at, s1, s2):
-    probabilities = [0.5, 0.5] if s1 > -3 else [1.0, 0.0]
-    action = draw(probabilities, uniform(trial.secret, patient, key))
-    state = dump({"s1": s1, "s2": s2})
-    return {
-        "study_id": trial.id,
-        "key": key,
-        "at": at,
-        "source": "decision",
-        "fingerprint": "0" * 24,
-        "state": state,
-        "inputs": state,
-        "available": True,
-        "allowed": "11" if s1 > -3 else "10",
-        "action": action,
-        "probability": probabilities[action],
-        "probabilities": dump(probabilities),
-        "epsilon": 1.0,
-        "revision": 1,
-        "received_at": at,
+def _rows(log):
+    at, inputs = (log.time * SECOND).astype(np.int64), unroll(STUDY, log).inputs
+    at += ((now() - at.max()) // DAY) * DAY
+    documents = {
+        "state": log.state,
+        "inputs": {name: inputs[name] for name in Memory(STUDY).recorded},
+        "outcome": log.outcome,
     }
-
-
-def _store(connection, rows, utilities):
-    reported = pl.Series([dump({"utility": utility}) for utility in utilities])
-    flags = {"indexed": False, "imported": False, "paused": False, "delivered": True}
-    bulk.add(connection, pl.DataFrame(rows).with_columns(outcome=reported, **flags))
+    return pl.DataFrame(
+        {"at": at, "zone": pl.Series(log.zones).gather(log.zone), "action": log.action}
+        | {
+            name: pl.DataFrame(one).to_struct().struct.json_encode()
+            for name, one in documents.items()
+        }
+    ).with_columns(
+        key=pl.col("at").cast(pl.String),
+        received_at="at",
+        source=pl.lit("decision"),
+        fingerprint=pl.lit("0" * 24),
+        allowed=pl.lit("11"),
+        probabilities=pl.lit("[0.5,0.5]"),
+        probability=0.5,
+        epsilon=1.0,
+        revision=1,
+        **dict.fromkeys(("available", "delivered"), True),
+        **dict.fromkeys(("indexed", "imported", "paused"), False),
+    )

@@ -92,6 +92,7 @@ def one_fit(name, baselines, run):
     for baseline in baselines:
         methods.append(method := baseline(settings))
         method.update(log)
+        method.learns = False
     ours, *others = (
         (played(kind, one, decisions) - logging) / (highest - logging) for one in methods
     )

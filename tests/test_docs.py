@@ -1,14 +1,20 @@
 """The manual names all that the product has, its links lead somewhere, and its examples run."""
 
+import doctest
 import os
 import re
 import shutil
+import signal
 import subprocess
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
 
+import vlearn
+from tests.harness.postgres import free_port
 from vlearn import Study
 from vlearn.api.app import ROUTERS
 from vlearn.study.settings import Rule
@@ -79,3 +85,35 @@ def test_the_examples_for_app_developers_run(sqlite_server):
             subprocess.run(command, shell=True, env=environment, check=True)
     patients = sqlite_server.http.get(f"{study}/patients").json()["items"]
     assert [one["decisions"] for one in patients] == [2, 2]
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not on the PATH")
+def test_the_tutorial_runs_as_written(tmp_path):
+    text = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    environment = {name: one for name, one in os.environ.items() if "VLEARN" not in name}
+    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["bash", "-ec", script.replace("8000", str(free_port()))]
+    with (output := tmp_path / "output").open("w") as file:
+        streams = {"stdout": file, "stderr": file}
+        shell = subprocess.Popen(command, cwd=tmp_path, env=environment, process_group=0, **streams)
+        try:
+            status = shell.wait(240)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+    assert status == 0, output.read_text()
+    assert "is better than the starting" in (tmp_path / "results" / "summary.txt").read_text()
+    assert (tmp_path / "board.html").exists() and (tmp_path / "rehearsal.svg").exists()
+
+
+@pytest.mark.parametrize("name", vlearn.__all__)
+def test_each_public_name_is_listed_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert name in (ROOT / "docs" / "reference" / "python.md").read_text(encoding="utf-8")
+    public = getattr(vlearn, name)
+    assert ">>>" in public.__doc__
+    if not isinstance(public, type):
+        assert all(part in public.__doc__ for part in ("Args:", "Returns:", "Raises:"))
+    for example in doctest.DocTestFinder().find(public, globs={}):
+        assert not doctest.DocTestRunner().run(example).failed

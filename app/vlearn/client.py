@@ -142,6 +142,7 @@ class Client:
         return Offer.model_validate(self.request("POST", path, {"state": dict(state or {})}))
 
     def create_study(self, study: Study) -> None:
+        """Create the study in the service. It needs an admin's token."""
         self.request("POST", "/v1/studies", study.model_dump(mode="json", exclude_none=True))
 
     def refit(self, study: str, *, wait: float = 600) -> Fit:
@@ -191,6 +192,7 @@ class Client:
             pause = min(2 * pause, 2)
 
     def close(self) -> None:
+        """Close the connections, as leaving a `with` block does."""
         self._http.close()
 
     def __enter__(self) -> Self:

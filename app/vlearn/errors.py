@@ -36,6 +36,14 @@ class VlearnError(Exception):
     """The base of every error that vlearn raises on purpose.
 
     `field` is the part of the input at fault, such as state.glucose, and `code` names the cause.
+
+    Example:
+        >>> import vlearn
+        >>> try:
+        ...     vlearn.Study.parse({"name": "walking", "actions": ["none"], "state": {"x": {}}})
+        ... except vlearn.VlearnError as error:
+        ...     print(error.field, error.code)
+        actions invalid_input
     """
 
     status = 422  # in HTTP

@@ -72,6 +72,13 @@ class Policy(Stored):
 
     x is an intercept, the standardized features, their products and their bumps. A file of
     format 1 has features of the study's variables only.
+
+    Example:
+        >>> import vlearn
+        >>> log = vlearn.play(None, "toy", patients=25, decisions=24)
+        >>> vlearn.fit(log.study, log).policy.save("policy.json")
+        >>> vlearn.Policy.load("policy.json").probabilities({"s1": [2], "s2": [0]}).round(2)
+        array([[0.05, 0.95]])
     """
 
     format: Literal[1, 2] = 2
@@ -142,6 +149,7 @@ class Policy(Stored):
             raise InvalidInput(f"{path} is not a policy file ({cause}); {cure}") from None
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write the policy as JSON, which `Policy.load` reads."""
         Path(path).write_text(self.model_dump_json(indent=2, exclude_none=True), encoding="utf-8")
 
     def probabilities(self, states: Any) -> Floats:

@@ -34,7 +34,14 @@ RESERVED = frozenset(
 
 
 class Study(Design):
-    """A trial's actions, state, utility, rules and settings."""
+    """A trial's actions, state, utility, rules and settings.
+
+    Example:
+        >>> import vlearn
+        >>> keys = {"name": "walking", "actions": ["none", "prompt"], "state": {"steps": {}}}
+        >>> vlearn.Study.parse(keys).amended({"discount": 0.5}).discount
+        0.5
+    """
 
     state: dict[str, StateVariable] = Field(max_length=limits.VARIABLES)
     """What the app sends with each decision."""
