@@ -19,6 +19,7 @@ from vlearn import Study
 from vlearn.api.app import ROUTERS
 from vlearn.study.settings import Rule
 from vlearn.study.variables import StateVariable
+from vlearn.tables.layout import derivation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -66,7 +67,8 @@ def test_links_lead_to_a_file_and_a_heading(page):
 @pytest.mark.parametrize("file", sorted((ROOT / "examples").rglob("*.toml")), ids=lambda f: f.name)
 def test_each_example_study_survives_being_stored(file):
     study = Study.load(file)
-    assert Study.model_validate_json(study.model_dump_json(exclude_none=True)) == study
+    stored = Study.model_validate_json(study.model_dump_json(exclude_none=True))
+    assert stored == study and derivation(stored) == derivation(study)
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not on the PATH")

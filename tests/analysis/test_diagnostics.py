@@ -89,6 +89,10 @@ def test_an_ill_conditioned_solve():
     data["x"] = 1.5 ** data["time"] * np.where(data["patient"], 1, -1) + data["x"] / 1e4
     data["utility"] = data["x"]
     value = vlearn.evaluate(simple_study(discount=0.9), data, "logged")
+    assert [one.code for one in value.diagnostics] == ["extrapolation"]
+    # A linear value of a state that grows as fast as it is discounted has no bound.
+    paper = {"evaluation": {"variance": "paper"}, "estimator": {"basis": "linear"}}
+    value = vlearn.evaluate(simple_study(discount=0.66, **paper), data, "logged")
     assert [one.severity for one in value.diagnostics if one.code == "ill_conditioned"] == ["error"]
 
 

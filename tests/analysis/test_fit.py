@@ -57,15 +57,12 @@ def test_the_comparisons_are_those_of_evaluate(result):
 
 def test_a_patients_response_has_no_say_in_the_policy_that_values_them():
     data = simple_log(effect=0.3)
-    theirs = Sample.of(simple_study(), data).whole().fold == 3
+    whole = Sample.of(simple_study(), data).whole()
+    theirs = (whole.fold == 3)[np.argsort(whole.chain.log.origin)]
     changed = data | {"action": np.where(theirs, 1 - data["action"], data["action"])}
+    study = simple_study(learning=NO_HISTORY, randomization={"start": {"none": 0.5, "treat": 0.5}})
     before, after = (
-        [
-            one.coefficients
-            for one in learn(
-                Sample.of(simple_study(learning=NO_HISTORY), log), cross_fit=True
-            ).folds
-        ]
+        [one.coefficients for one in learn(Sample.of(study, log), cross_fit=True).folds]
         for log in (data, changed)
     )
     assert np.isclose(before, after).all(axis=(1, 2)).tolist() == [False, False, False, True, False]

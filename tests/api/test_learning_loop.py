@@ -2,16 +2,20 @@
 
 import time
 from contextlib import closing
-from datetime import timedelta
 from statistics import fmean
 
+import numpy as np
 import pytest
 
 from tests.harness.server import ADMIN, wait_for
-from tests.harness.trials import START, seed_draws
+from tests.harness.trials import seed_draws
 from vlearn import Client
-from vlearn.cli.cohort import Cohort
 from vlearn.service.context import Service
+from vlearn.simulation.cohort import Cohort
+from vlearn.simulation.custom.checked import CheckedWorld
+from vlearn.simulation.phones import Phones
+from vlearn.simulation.plan import Plan
+from vlearn.simulation.trial import burn_in
 from vlearn.simulation.worlds.toy import Toy, ToyOpposite
 
 
@@ -23,7 +27,10 @@ def client(sqlite_server):
 
 def run(server, client, world, patients, hours):
     """The cohort, and its mean utility at each hour. Time waits for each fit that falls due."""
-    cohort = Cohort(client, world, patients, seed=0)
+    plan = Plan.of(world.study, world, patients=patients, decisions=hours)
+    cohort = Cohort(CheckedWorld(world.study, world), plan, *np.random.default_rng(0).spawn(2))
+    burn_in(cohort, np.random.default_rng(1))
+    phones = Phones(client, cohort, cohort.study.name)
     client.create_study(cohort.study)
     with closing(Service(server.database_url)) as service:
         seed_draws(service, cohort.study.name)
@@ -35,7 +42,7 @@ def run(server, client, world, patients, hours):
         return [fit for fit in fits if fit["finished_at"]]
 
     for hour in range(1, hours + 1):
-        utilities.append(cohort.step(START + timedelta(hours=hour))[1])
+        utilities.append(phones.step()[1]["utility"].mean())
         due = 1 + (hour - learning.first_fit_after) // learning.refit_every
         wait_for(lambda due=due: len(ended()) >= due)
     assert {(fit["trigger"], fit["status"]) for fit in ended()} == {("data", "succeeded")}

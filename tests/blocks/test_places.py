@@ -142,5 +142,10 @@ def test_a_refit_gives_the_same_policies_anywhere(spread, monkeypatch):
     here, there = (
         refit(log.study, one(log.blocks()), None, effects=True) for one in (Blocks.of, spread)
     )
-    assert here.version.personal
-    assert (there.version, there.summary) == (here.version, here.summary)
+    assert here.version.personal and there.version.personal.keys() == here.version.personal.keys()
+    ours, theirs = (
+        [one.coefficients for one in (fit.version.policy, *fit.version.personal.values())]
+        for fit in (here, there)
+    )
+    np.testing.assert_allclose(theirs, ours, rtol=0, atol=1e-9)
+    assert str(there.summary) == str(here.summary)

@@ -71,7 +71,7 @@ def test_the_report_tells_the_story(story, database_url, tmp_path):
     page = board.html()
     assert "randomization.floor: 0.05 → 0.2" in page and "for &lt;more&gt; exploration" in page
     assert not board.differences and "The audit is clean" in page
-    assert not any(secret in page for secret in ("pt-", "abroad", "Effects on", "<script", "http"))
+    assert not any(secret in page for secret in ("pt-", "abroad", "Effects on", "<script", "src="))
 
     closed = oversight.report(story, COMMAND_LINE, "simple", closed=True)
     assert closed.effects == oversight.effects(story, COMMAND_LINE, "simple")

@@ -70,7 +70,8 @@ def test_the_advantages_of_a_finite_chain_are_its_known_ones(actions, exits):
     values = structure.utility.scale * planning.advantages(sample, found.direct, 0.9 * found.theta)
     q = utilities + 0.9 * moves @ true_values(moves, utilities, policy, 0.9)
     means = [values[level == one].mean(axis=0) for one in range(3)]
-    np.testing.assert_allclose(means, q - q[:, :1], atol=0.05)
+    # The logistic model of exits keeps only clear effects, and an exit is worth about 10 here.
+    np.testing.assert_allclose(means, q - q[:, :1], atol=0.15 if exits else 0.05)
 
 
 @pytest.mark.parametrize("actions", [2, 3])
@@ -160,3 +161,16 @@ def test_bumps_are_the_papers_gaussians():
     unit = np.array([[0.0, 0.3], [1.2, -50.0]])
     expected = np.exp(-((unit[..., None] - np.linspace(0, 1, 5)) ** 2) / (2 * 0.25**2))
     np.testing.assert_allclose(bumps(unit, 5), expected.reshape(2, 10), atol=1e-14)
+
+
+def test_a_patients_level_owes_nothing_to_how_often_they_chanced_to_be_treated():
+    rng, patient = np.random.default_rng(0), np.arange(4000) // 10
+    level, action, x = rng.normal(size=400), rng.integers(2, size=4000), rng.normal(size=(4000, 1))
+    utility, taken = level[patient] + 5 * action + rng.normal(size=4000), np.eye(2)[action]
+    never, zeros = np.zeros(4000, dtype=bool), np.zeros(4000, dtype=int)
+    rows = Rows(
+        x, x, never, utility, taken >= 0, taken, taken - 0.5, 1.0 + zeros, patient, zeros, zeros
+    )
+    structure = choose(rows, Layout(1, 0), "linear", 0.9, False, None)
+    net = rows.by_patient(structure.prepare(rows).utility) * structure.utility.scale
+    assert np.polyfit(rows.by_patient(action), net, 1)[0] == pytest.approx(5, abs=0.1)

@@ -25,8 +25,8 @@ def vlearn(url, *arguments):
     return result.output
 
 
-def history(service):
-    return patients.history(service, "simple", "a", Window(limit=1000)).items
+def history(service, patient="a"):
+    return patients.history(service, "simple", patient, Window(limit=1000)).items
 
 
 def test_a_backup_taken_under_load_restores_and_goes_on_as_the_original_did(
@@ -62,8 +62,8 @@ def test_a_backup_taken_under_load_restores_and_goes_on_as_the_original_did(
         assert audit(restored, "simple").differences == []
         # The secret and the policies came along, so the same request gets the same draw.
         for one in (service, restored):
-            run_hours(one, [5000])
-        assert history(restored)[-1] == history(service)[-1]
+            run_hours(one, range(5000, 5010), ["new"])
+        assert history(restored, "new") == history(service, "new")
         assert refit(restored).version == 2
 
 

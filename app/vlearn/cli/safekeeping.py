@@ -51,6 +51,8 @@ def restore(file: Annotated[Path, typer.Argument(help="What vlearn backup wrote.
 
 
 def _in_words(report: Audit) -> str:
+    from vlearn.reporting.words import count
+
     lines = [
         report.study
         + (f": patient {one.patient!r}" if one.patient else "")
@@ -59,6 +61,8 @@ def _in_words(report: Audit) -> str:
         for one in report.differences
     ]
     verdict = {0: "clean", 1: "1 difference"}.get(len(lines), f"{len(lines):,} differences")
-    counts = f"{report.derived:,} decisions derived again; {report.not_drawn:,} chosen elsewhere"
+    counts = (
+        f"{count(report.derived, 'decision')} derived again; {report.not_drawn:,} chosen elsewhere"
+    )
     digest = f" Its digest is {report.digest}." if report.digest else ""
     return "\n".join([*lines, f"{report.study}: {verdict}. {counts}.{digest}"])

@@ -28,11 +28,11 @@ class Running(Section):
     sum: str | None = None
     mean: str | None = None
     """Either is an expression of an earlier decision's variables, action and outcome."""
-    decay: float = Field(default=1, gt=0, le=1)
+    decay: float = Field(default=1.0, gt=0, le=1)
     """The latest decision has weight 1, the one before it this, and so on."""
     last: int | None = Field(default=None, ge=1, le=LONGEST_WINDOW)
     """Only this many decisions count."""
-    first: float = 0
+    first: float = 0.0
     """The value with no history."""
 
     @model_validator(mode="after")

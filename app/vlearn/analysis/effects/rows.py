@@ -8,6 +8,7 @@ import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.inference.design import Design
+from vlearn.inference.excursion import LARGEST
 from vlearn.study import Log, Study
 from vlearn.study.chain import behaviour, evaluate_after, sift
 from vlearn.study.effects import terms
@@ -151,6 +152,7 @@ def prepare(log: Log, regression: Regression) -> Rows:
 
     day, decision = inputs["clock.day"], inputs["clock.decision"]
     scores = np.stack([np.ones(len(log)), outcome, utility])[:, used & ~np.isnan(utility)]
+    scores = scores.clip(-LARGEST, LARGEST)
     first, starts = changes(log.patient), inputs["clock.chain"] == 0
     return Rows(
         patient=np.cumsum(first) - 1,

@@ -51,9 +51,10 @@ def iterate(
         model, history = structure.model, [names[one] for one in structure.selection.history]
         most = max(PLANNING_ENTRIES // (model.size * model.actions), FEWEST_PLANNING_ROWS)
         wear = study.discount > 0 and any(name != CLOCK for name in history)
+        kept = [one for key, one in sums[own].items() if key != fold] or sums[own].values()
         found = search(
             model,
-            reduce(add, [one for key, one in sums[own].items() if key != fold]),
+            reduce(add, kept),
             rows[np.arange(len(rows))[thinning(len(rows), most)]],
             sample.start,
             study.randomization.floor,
