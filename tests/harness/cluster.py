@@ -1,5 +1,6 @@
 """A real Dask scheduler and its workers, on loopback."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -37,6 +38,9 @@ class Cluster(ExitStack):
         command = [sys.executable, "-m", f"distributed.cli.{module}", *arguments, "--no-dashboard"]
         command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
         root = Path(__file__).parents[2]
-        process = self.enter_context(subprocess.Popen(command, cwd=root, stderr=subprocess.DEVNULL))
+        # As Dask's nanny would set them.
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        process = subprocess.Popen(command, cwd=root, env=environment, stderr=subprocess.DEVNULL)
+        self.enter_context(process)
         self.callback(process.kill)
         return process

@@ -78,9 +78,15 @@ class Scattered:
     @classmethod
     def of(cls, client: "Client", blocks: Iterable[Any]) -> "Scattered":
         store = cls(client, Local(in_memory=0))
-        for position, block in enumerate(blocks):
+
+        def send(block: Any) -> "Future[Any]":
             store._first.append(block)
-            store._parcels.append(store._make(position))
+            return store._make(len(store) - 1)
+
+        # The next block is read while the last one is sent.
+        with futures.ThreadPoolExecutor(1) as sender:
+            sent = ahead((sender.submit(send, block) for block in blocks), 2)
+            store._parcels = [one.result() for one in sent]
         return store
 
     def __len__(self) -> int:

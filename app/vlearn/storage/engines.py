@@ -12,14 +12,19 @@ from sqlalchemy import URL, Engine, QueuePool, create_engine
 
 T = TypeVar("T")
 GREETING_SECONDS = 5  # for a free connection, and for Postgres to connect or begin
+SQLITE_SETTINGS = (
+    *("journal_mode=WAL", "synchronous=FULL", "foreign_keys=1", "secure_delete=1"),
+    # Each patient has pages of their own in each index. With a longer log and a larger cache, a
+    # page is copied and read once for many of their decisions.
+    *("wal_autocheckpoint=10000", "cache_size=-32000"),
+)
 
 
 def sqlite_engine(path: Path, lock_seconds: float, read_only: bool = False) -> Engine:
     def connect() -> sqlite3.Connection:
         connection = open_sqlite(path, lock_seconds, read_only)
-        settings = ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=1", "secure_delete=1")
         try:
-            for setting in () if read_only else settings:
+            for setting in () if read_only else SQLITE_SETTINGS:
                 connection.execute(f"PRAGMA {setting}")
         except sqlite3.Error:
             connection.close()
