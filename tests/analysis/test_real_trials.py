@@ -112,3 +112,12 @@ def test_a_floor_that_forces_harm_is_a_warning():
     for harm, warned in ((0, False), (2, True)):
         harmed = data | {"utility": data["utility"] - harm * data["action"]}
         assert ("harmful_floor" in codes(vlearn.fit(simple_study(), harmed).summary)) == warned
+
+
+def test_an_effect_is_in_doubt_where_the_probabilities_are_wrong_by_state():
+    data, _ = trials.flawed_log("wrong probability", np.random.default_rng(0))
+    study = trials.study("flawed", worlds.PROMPT, {"x": {}}, discount=0)
+    assert "In some states" in vlearn.effects(study, data).warnings[0]
+    assert vlearn.fit(study, data).summary.effects.answer.headline.startswith("In doubt")
+    true = np.where((data["x"] > 0) == data["action"], 0.8, 0.2)
+    assert not vlearn.effects(study, data | {"probability": true}).warnings

@@ -219,3 +219,19 @@ def test_the_mrt_form_and_the_dictionaries(service, load):
     for form in ("full", "mrt"):
         described = table(dictionary_csv(service, "walks", form))
         assert [one["column"] for one in described] == list(table(exported(service, form=form))[0])
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_the_mrt_form_keeps_or_drops_treated_and_untreated_rows_alike(service, whole):
+    """Among three actions, the taken one's probability gives P(treatment) only if it is none."""
+    action = np.random.default_rng(0).choice(3, 60, p=[0.4, 0.3, 0.3])
+    settings = {"columns": {"probabilities": {"walk": 0.3, "stand": 0.3}}} if whole else {}
+    create(service, actions=["none", "walk", "stand"], **settings)
+    data = {"patient": np.arange(60) // 10, "time": np.arange(60), "action": action}
+    data |= {"x": np.ones(60), "utility": np.ones(60)}
+    data |= {} if whole else {"probability": np.where(action, 0.3, 0.4)}
+    import_file(service, COMMAND_LINE, "simple", data)
+    rows = pl.read_csv(exported(service, "simple", "mrt"))
+    assert rows.select("available", "treatment_probability").unique().rows() == [
+        (1, 0.6) if whole else (0, 0.5)
+    ]

@@ -270,10 +270,11 @@ def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl
     chain = unroll(study, log := to_log(study, rows))
     back = np.argsort(log.origin)
     chance = 1 - rows["probabilities"].list.first().to_numpy()[log.origin]
-    if len(study.actions) == 2:
-        chance = np.where(log.action == 1, chain.probability, 1 - chain.probability)
-    else:
-        chance = np.where(log.action == 0, 1 - chain.probability, chance)
+    # The taken action's probability settles it only between two. With more it would do so just for
+    # the untreated rows, and to keep those alone would bias every effect.
+    two = chain.offered[:, 0] & (chain.offered.sum(axis=1) == 2)
+    own = np.where(log.action > 0, chain.probability, 1 - chain.probability)
+    chance = np.where(two | (chain.offered.sum(axis=1) == 1), own, chance)
     chance = chance.round(15)
     faults = {
         "the patient's arm is not randomized": in_fixed_arm(study, log.arm),
@@ -281,6 +282,7 @@ def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl
         "treatment was barred or paused": chain.offered.sum(axis=1) == 1,
         "the probability is unknown": np.isnan(chance),
         "treatment was certain": chance >= 1,
+        "treatment had no chance": chance <= 0,
         "a state value is missing": ~chain.complete,
         "the utility is missing": np.isnan(chain.utility),
     }

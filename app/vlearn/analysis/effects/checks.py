@@ -9,7 +9,7 @@ from vlearn.arrays import Floats
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
 from vlearn.inference.design import Design
-from vlearn.inference.excursion import Excursion, excursion_effect
+from vlearn.inference.excursion import LARGEST, Excursion, excursion_effect
 from vlearn.reporting.words import percent
 
 MISSING_LEVEL = 0.01  # a stricter test would pass over more bias; a looser one, cry wolf
@@ -21,7 +21,15 @@ FEWEST_EFFECTIVE_PATIENTS = 4
 def of_rows(blocks: Blocks[Rows], contrast: Contrast, actions: Sequence[str]) -> Iterator[str]:
     """Whether the actions were drawn as logged, and their outcomes reported alike."""
     action, against = (f"“{actions[one]}”" for one in contrast[:2])
-    missing, (excess, variance) = blocks.sum(_sums, contrast)
+    missing, (excess, variance), (leaning, shared, squares) = blocks.sum(_sums, contrast)
+    # The score of each column, net of the part that the overall excess explains.
+    centre = shared / max(variance, 1)
+    spread = np.maximum(squares - centre * shared, 1e-9 * squares)
+    if contrast.lag == 0 and (np.abs(leaning - centre * excess) > SURE * np.sqrt(spread)).any():
+        yield (
+            f"In some states {action} was given more often than its logged probabilities say, and "
+            "in others less, so its effect may be biased. Log the probability that was really used."
+        )
     if contrast.lag == 0 and excess**2 > SURE**2 * variance:
         yield (
             f"{action} was given {'more' if excess > 0 else 'less'} often than its logged "
@@ -61,11 +69,14 @@ def of_fit(fit: Excursion, subject: str, terms: Sequence[str], ratio: bool) -> I
         )
 
 
-def _sums(block: Rows, contrast: Contrast) -> tuple[Design, Floats]:
-    """Whether each outcome is missing; and Σd and Σd², where d = ±1/p has mean 0 at each draw."""
+def _sums(block: Rows, contrast: Contrast) -> tuple[Design, Floats, Floats]:
+    """Whether each outcome is missing; Σd and Σd², where d = ±1/p has mean 0 at each draw; and
+    Σd·x, Σd²·x and Σd²·x² for each column x."""
     rows = block.drawn(contrast)
     reached = block.following[rows] >= contrast.lag
     missing = ~reached | block.missing[rows + contrast.lag * reached]
     design = block.design(contrast, rows, missing.astype(float), columns=0)
     signed = np.where(design.treated, 1, -1) / design.probability
-    return design.collapsed(), np.array([signed.sum(), signed @ signed])
+    x, squared = np.nan_to_num(block.columns[:, rows]).clip(-LARGEST, LARGEST), signed**2
+    by_column = np.array([x @ signed, x @ squared, x**2 @ squared])
+    return design.collapsed(), np.array([signed.sum(), squared.sum()]), by_column
