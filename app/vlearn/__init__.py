@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from vlearn.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from vlearn.analysis.effects import effects as effects
     from vlearn.analysis.effects import sample_size as sample_size
@@ -20,8 +22,6 @@ if TYPE_CHECKING:
     from vlearn.simulation.rehearsal import Rehearsal as Rehearsal
     from vlearn.simulation.rehearsal import simulate as simulate
     from vlearn.study import Study as Study
-
-__version__ = "0.2.0"
 
 # Each name is imported at its first use, so that the command starts without numpy and scipy.
 _MODULES = {

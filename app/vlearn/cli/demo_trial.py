@@ -62,7 +62,7 @@ def run(client: Client, world: str, seed: int) -> Phones:
 def _mean_utility(
     study: Study, before: Inputs, actions: Ints, outcome: Inputs, after: Inputs
 ) -> float:
-    scope = {**before, "action": 1.0 * actions}
+    scope = {**before, "action": actions.astype(np.float64)}
     scope |= {f"next.{name}": values for name, values in after.items()}
     scope |= {f"outcome.{name}": values for name, values in outcome.items()}
     return float(study.utility_expression(scope).mean())

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-import vlearn
 from vlearn.reporting import pictures, words
+from vlearn.version import __version__
 
 ASSETS = Path(__file__).with_name("assets")
 
@@ -21,7 +21,7 @@ def environment(*folders: Path) -> Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    templates.globals |= {"pictures": pictures, "release": vlearn.__version__}
+    templates.globals |= {"pictures": pictures, "release": __version__}
     templates.filters |= {
         function.__name__: function
         for function in (

@@ -63,7 +63,7 @@ def iterate(
             wear,
         )
         scaling = structure.state[model.features]
-        more = {
+        more: dict[str, Any] = {
             "history": history,
             "bends": model.bends,
             "provenance": {"evidence": found.evidence},
