@@ -78,6 +78,10 @@ def rules(world):
         # A world's rule may read its current cohort, so it is asked about a cohort of this size.
         twin = type(world)()
         twin.start(len(next(iter(inputs.values()))), np.random.default_rng(0))
+        for name, column in inputs.items():
+            if column.dtype.kind == "U":  # `evaluate` gives levels by name
+                positions = column[:, None] == world.study.variables[name].levels
+                inputs = inputs | {name: positions.argmax(axis=1)}
         return twin.best_rule(inputs)
 
     return {
