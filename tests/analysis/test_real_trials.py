@@ -8,6 +8,8 @@ from benchmarks import trial_worlds as worlds
 from benchmarks import trials
 from tests.analysis.logs import codes, simple_log, simple_study
 from vlearn.analysis.refit import refit
+from vlearn.analysis.sample import Sample
+from vlearn.analysis.valuing.model import ValueModel
 
 
 def fitted(kind, patients=40, decisions=90, **changes):
@@ -121,3 +123,9 @@ def test_an_effect_is_in_doubt_where_the_probabilities_are_wrong_by_state():
     assert vlearn.fit(study, data).summary.effects.answer.headline.startswith("In doubt")
     true = np.where((data["x"] > 0) == data["action"], 0.8, 0.2)
     assert not vlearn.effects(study, data | {"probability": true}).warnings
+
+
+def test_the_previous_action_stays_in_the_flexible_basis():
+    """A pending dose is good at high glucose and bad at low, which no linear term can say."""
+    log = vlearn.play(None, "diabetes", patients=40, decisions=48)
+    assert not ValueModel.of(Sample.of(log.study, log)).linear.any()

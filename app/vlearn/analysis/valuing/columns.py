@@ -26,8 +26,9 @@ def doses(now: Floats, following: Floats, action: Ints) -> Bools:
     """The standardized columns that one action, kept up, would carry FAR from their mean.
 
     By least squares z′ = ρz + b(A) + noise, under which always taking a leads to b(a) / (1 - ρ).
+    A flag, such as the previous action, has no values beyond the log's.
     """
-    taken = action[:, None] == np.unique(action)
+    graded, taken = is_graded(now), action[:, None] == np.unique(action)
     counts = taken.sum(axis=0)[:, None]
     before, after = (taken.T @ one / counts for one in (now, following))
     now, following = now - taken @ before, following - taken @ after
@@ -35,7 +36,8 @@ def doses(now: Floats, following: Floats, action: Ints) -> Bools:
     push = after - persistence * before
     push = np.abs(push - (counts * push).sum(axis=0) / len(now))
     error = (following - persistence * now).std(axis=0) / np.sqrt(counts)
-    return np.asarray((push > np.maximum(CLEAR * error, FAR * (1 - persistence))).any(axis=0))
+    far = (push > np.maximum(CLEAR * error, FAR * (1 - persistence))).any(axis=0)
+    return np.asarray(far & graded)
 
 
 def bends_in(column: int, z: Floats, action: Ints, utility: Floats, patient: Ints) -> bool:
