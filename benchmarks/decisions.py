@@ -81,7 +81,7 @@ def set_up(stack, folder, databases, patients):
         postgres = stack.enter_context(Postgres(durable=True)) if kind == "postgres" else None
         database_url = postgres.new_database() if postgres else f"sqlite:///{folder}/large.db"
         large_study.fill(database_url, patients, EARLIER)
-        large_study.refit(database_url)
+        assert large_study.refit(database_url).promotion == "active"
         server = stack.enter_context(Server(database_url, folder))
         token = server.token(STUDY, "app")
         # A patient's first decision after a bulk load reads their rows, once.

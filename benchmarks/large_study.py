@@ -56,7 +56,7 @@ def refit(database_url):
         fit = fits.request(service, COMMAND_LINE, STUDY.name)
         Worker(service).run_one()
         fit = fits.describe(service, STUDY.name, fit.id)
-    assert fit.promotion == "active", fit.reason
+    assert fit.status == "succeeded", fit.reason
     return fit
 
 
