@@ -1,6 +1,6 @@
 """Everything that a program can name: python -m tests.released.interface prints it, line by line.
 
-interface.txt is this list for the release, which test_interface.py holds the code to.
+interface.txt is this list for the releases, which test_interface.py holds the code to.
 """
 
 import dataclasses
