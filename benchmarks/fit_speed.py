@@ -69,7 +69,7 @@ def main():
     if given.shape:
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-        import vlearn.analysis.fit  # noqa: F401 (so that its BLAS is there to limit)
+        import vlearn.analysis.fitting.fit  # noqa: F401 (so that its BLAS is there to limit)
 
         with threadpool_limits(1):
             print(time_fits(*given.shape[:4], logs=given.shape[4]))

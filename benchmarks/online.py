@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import vlearn
 from benchmarks import online_paper
 from vlearn.analysis.fanout import fan_out
-from vlearn.analysis.refit import refit
+from vlearn.analysis.fitting.refit import refit
 from vlearn.learning.policy import with_floor
 from vlearn.simulation.methods import METHODS, Method, Unchecked
 from vlearn.simulation.plan import Plan

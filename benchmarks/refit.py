@@ -17,11 +17,11 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from benchmarks import large_study
+from benchmarks.service import large_study
 from tests.harness.cluster import Cluster
 from vlearn.blocks.cluster import SCHEDULER
 from vlearn.service.context import Service
-from vlearn.storage import policies
+from vlearn.storage.records import policies
 
 DECISIONS_EACH = 100
 

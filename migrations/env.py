@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 from alembic import context
 
-from vlearn.storage.database import Database
+from vlearn.storage.db.database import Database
 from vlearn.storage.schema import metadata
 
 given = context.config.attributes.get("connection")

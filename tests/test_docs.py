@@ -17,9 +17,9 @@ import vlearn
 from tests.harness.postgres import free_port
 from vlearn import Study
 from vlearn.api.app import ROUTERS
-from vlearn.study.settings import Rule
-from vlearn.study.variables import StateVariable
-from vlearn.tables.layout import derivation
+from vlearn.study.spec.settings import Rule
+from vlearn.study.spec.variables import StateVariable
+from vlearn.tables.parsing.layout import derivation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -8,11 +8,11 @@ from vlearn.version import __version__ as __version__
 if TYPE_CHECKING:
     from vlearn.analysis.effects import effects as effects
     from vlearn.analysis.effects import sample_size as sample_size
-    from vlearn.analysis.evaluate import evaluate as evaluate
-    from vlearn.analysis.fit import Result as Result
-    from vlearn.analysis.fit import fit as fit
-    from vlearn.analysis.policy import Policy as Policy
-    from vlearn.analysis.summary import Summary as Summary
+    from vlearn.analysis.fitting.fit import Result as Result
+    from vlearn.analysis.fitting.fit import fit as fit
+    from vlearn.analysis.policies.policy import Policy as Policy
+    from vlearn.analysis.results.summary import Summary as Summary
+    from vlearn.analysis.valuing.evaluate import evaluate as evaluate
     from vlearn.client import Client as Client
     from vlearn.errors import VlearnError as VlearnError
     from vlearn.reporting.effects import Effects as Effects
@@ -28,16 +28,16 @@ _MODULES = {
     "Client": "vlearn.client",
     "Played": "vlearn.simulation.played",
     "Effects": "vlearn.reporting.effects",
-    "Policy": "vlearn.analysis.policy",
+    "Policy": "vlearn.analysis.policies.policy",
     "Rehearsal": "vlearn.simulation.rehearsal",
-    "Result": "vlearn.analysis.fit",
+    "Result": "vlearn.analysis.fitting.fit",
     "SampleSize": "vlearn.reporting.sizing",
     "Study": "vlearn.study",
-    "Summary": "vlearn.analysis.summary",
+    "Summary": "vlearn.analysis.results.summary",
     "VlearnError": "vlearn.errors",
     "effects": "vlearn.analysis.effects",
-    "evaluate": "vlearn.analysis.evaluate",
-    "fit": "vlearn.analysis.fit",
+    "evaluate": "vlearn.analysis.valuing.evaluate",
+    "fit": "vlearn.analysis.fitting.fit",
     "play": "vlearn.simulation.play",
     "simulate": "vlearn.simulation.rehearsal",
     "sample_size": "vlearn.analysis.effects",

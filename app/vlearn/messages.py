@@ -19,8 +19,8 @@ from pydantic import (
 
 from vlearn import limits
 from vlearn.errors import Code
-from vlearn.study.base import Section, explain
-from vlearn.study.variables import Value
+from vlearn.study.spec.section import Section, explain
+from vlearn.study.spec.variables import Value
 
 MOST_ENTRIES = 500  # of a schedule or a queue, whose patient is locked while it is stored
 

@@ -7,8 +7,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.analysis.logs import simple_log, simple_study
-from vlearn.analysis.refit import refit
-from vlearn.analysis.serving import serve
+from vlearn.analysis.fitting.refit import refit
+from vlearn.analysis.policies.serving import serve
 from vlearn.study import unroll
 from vlearn.tables import read_log
 

@@ -3,15 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from vlearn.analysis import personalize as module
+from vlearn.analysis.fitting import personalize as module
+from vlearn.analysis.fitting.personalize import Version, personalize
+from vlearn.analysis.fitting.refit import refit
 from vlearn.analysis.learn import learn
-from vlearn.analysis.personalize import Version, personalize
-from vlearn.analysis.refit import refit
+from vlearn.analysis.policies.serving import serve
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.serving import serve
 from vlearn.simulation.rollout import collect
 from vlearn.simulation.worlds import WORLDS
-from vlearn.study.states import to_inputs
+from vlearn.study.data.states import to_inputs
 
 WORLD = WORLDS["toy-opposite"]
 LOG = collect(WORLD(), 24, 48, np.random.default_rng(0))

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from vlearn.analysis.fitting.promotion import judge
+from vlearn.analysis.fitting.refit import Version, is_due, refit
+from vlearn.analysis.fitting.summarize import summarize
 from vlearn.analysis.learn import learn
-from vlearn.analysis.promotion import judge
-from vlearn.analysis.provenance import stamped
-from vlearn.analysis.refit import Version, is_due, refit
+from vlearn.analysis.policies.provenance import stamped
+from vlearn.analysis.results.summary import Diagnostic
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.summarize import summarize
-from vlearn.analysis.summary import Diagnostic
 from vlearn.analysis.valuing import Valuer
 from vlearn.simulation.rollout import collect
 from vlearn.simulation.worlds import WORLDS

@@ -6,12 +6,12 @@ from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from vlearn.analysis.policy import Personal, Policy
-from vlearn.analysis.serving import serve
+from vlearn.analysis.policies.policy import Personal, Policy
+from vlearn.analysis.policies.serving import serve
 from vlearn.errors import InvalidInput
 from vlearn.learning.scaling import Scaling
 from vlearn.study import Memory, Study
-from vlearn.study.constraints import project, score_quantiles
+from vlearn.study.protocol.constraints import project, score_quantiles
 
 ARMS = [{"policy": one} for one in ("a0", "a1", "start", "learned")]
 

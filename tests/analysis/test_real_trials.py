@@ -7,7 +7,7 @@ import vlearn
 from benchmarks import trial_worlds as worlds
 from benchmarks import trials
 from tests.analysis.logs import codes, simple_log, simple_study
-from vlearn.analysis.refit import refit
+from vlearn.analysis.fitting.refit import refit
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.valuing.model import ValueModel
 

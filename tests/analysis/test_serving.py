@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from vlearn.analysis.policy import Personal, Policy
-from vlearn.analysis.serving import draw, serve, uniform
+from vlearn.analysis.policies.policy import Personal, Policy
+from vlearn.analysis.policies.serving import draw, serve, uniform
 from vlearn.errors import InvalidInput
 from vlearn.learning.scaling import Scaling
 from vlearn.study import Study
-from vlearn.study.rules import allowed_by, condition_bars
+from vlearn.study.protocol.rules import allowed_by, condition_bars
 
 UNSCALED = Scaling(*np.array([[-9.0], [9.0], [0.0], [1.0]]))
 

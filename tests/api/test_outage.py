@@ -8,9 +8,9 @@ import pytest
 from tests.harness import trials
 from tests.harness.server import bearer
 from vlearn.errors import Unavailable
-from vlearn.service import patients
 from vlearn.service.context import Service
-from vlearn.storage import database
+from vlearn.service.patients import participation
+from vlearn.storage.db import database
 
 
 def test_a_postgres_restart_gives_503_and_then_all_goes_on(postgres, postgres_server):
@@ -51,4 +51,4 @@ def test_a_process_that_hangs_with_a_lock_does_not_stall_its_study_for_good(post
             with service.writing("simple"):
                 patch.undo()
                 pool.submit(trials.run_hours, service, [0]).result(timeout=60)
-        assert patients.status(service, "simple", "a").decisions == 1
+        assert participation.status(service, "simple", "a").decisions == 1

@@ -20,11 +20,13 @@ from tests.harness.postgres import USER, free_port
 from tests.harness.server import Command, Server, bearer, wait_for
 from tests.service.test_doses import ask
 from vlearn.errors import Unavailable
-from vlearn.service import fits, jobs, patients, transfer
+from vlearn.service import transfer
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
-from vlearn.storage import database
-from vlearn.storage import fits as fit_rows
+from vlearn.service.fitting import fits, jobs
+from vlearn.service.patients import participation
+from vlearn.storage.db import database
+from vlearn.storage.records import fits as fit_rows
 
 STATE = {"state": {"x": 1}}
 
@@ -105,7 +107,7 @@ def test_an_erased_patient_leaves_the_log_once_an_export_ends(tmp_path):
         trials.run_hours(service, range(2), ["Rumpelstiltskin", "b"])
         with closing(transfer.export_csv(service, COMMAND_LINE, "simple")) as export:
             next(export)
-            patients.erase(service, COMMAND_LINE, "simple", "Rumpelstiltskin")
+            participation.erase(service, COMMAND_LINE, "simple", "Rumpelstiltskin")
         wait_for(lambda: all(b"Rumpel" not in file.read_bytes() for file in tmp_path.iterdir()), 20)
 
 

@@ -16,7 +16,7 @@ from tests.harness.cluster import Cluster, free_address
 from tests.harness.tasks import held_up, process_id
 from vlearn.analysis import fanout
 from vlearn.analysis.fanout import fan_out
-from vlearn.analysis.refit import refit
+from vlearn.analysis.fitting.refit import refit
 from vlearn.blocks import cluster as dask
 from vlearn.blocks import processes, workers
 from vlearn.blocks.cluster import SCHEDULER
@@ -137,7 +137,7 @@ def test_without_dask_the_cure_is_named(monkeypatch):
 
 
 def test_a_refit_gives_the_same_policies_anywhere(spread, monkeypatch):
-    monkeypatch.setattr("vlearn.study.log.BLOCK_ROWS", 200)
+    monkeypatch.setattr("vlearn.study.data.log.BLOCK_ROWS", 200)
     log = vlearn.play(None, "toy-opposite", patients=60, decisions=30)
     here, there = (
         refit(log.study, one(log.blocks()), None, effects=True) for one in (Blocks.of, spread)

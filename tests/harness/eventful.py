@@ -4,10 +4,12 @@ import numpy as np
 
 from tests.harness.trials import create, hour, refit
 from vlearn.messages import DecisionRequest, ObservationRequest, OutcomeRequest
-from vlearn.service import patients, studies, transfer, versions
+from vlearn.service import studies, transfer
 from vlearn.service.access import COMMAND_LINE as ADMIN
-from vlearn.service.decide import Ask, decide
-from vlearn.service.outcomes import Report, record
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.decisions.outcomes import Report, record
+from vlearn.service.fitting import versions
+from vlearn.service.patients import participation
 
 NAME = "eventful"
 STUDY = {
@@ -79,12 +81,12 @@ def run(service, seed=0):
     studies.amend(service, ADMIN, NAME, stricter | {"state": {"place": {"missing": "work"}}})
     live(range(20, 23))
     approve_a_fit()
-    patients.set_status(service, ADMIN, NAME, "c", "paused")
+    participation.set_status(service, ADMIN, NAME, "c", "paused")
     live([30, 31])
     versions.activate(service, ADMIN, NAME, 1)
     studies.amend(service, ADMIN, NAME, {"learning": {"epsilon": {"start": 0.8}}})
-    patients.erase(service, ADMIN, NAME, "d")
-    patients.set_excluded(service, ADMIN, NAME, "e", True)
+    participation.erase(service, ADMIN, NAME, "d")
+    participation.set_excluded(service, ADMIN, NAME, "e", True)
     live([-1, 32])
     for change in ({"personalize": False}, {"personalize": True}):
         studies.amend(service, ADMIN, NAME, {"learning": change})
@@ -92,6 +94,6 @@ def run(service, seed=0):
     versions.activate(service, ADMIN, NAME, 0)
     live([35])
     versions.activate(service, ADMIN, NAME, 2)
-    patients.set_status(service, ADMIN, NAME, "f", "withdrawn")
+    participation.set_status(service, ADMIN, NAME, "f", "withdrawn")
     correction = OutcomeRequest(outcome={"utility": 2.5})
     record(service, NAME, [Report(ADMIN, "a", "2026-03-02T00:00:00Z", correction)])

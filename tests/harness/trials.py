@@ -5,12 +5,13 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from vlearn.messages import DecisionRequest, OutcomeRequest
-from vlearn.service import fits, studies
+from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE
-from vlearn.service.decide import Ask, decide
-from vlearn.service.outcomes import Report, record
-from vlearn.service.worker import Worker
-from vlearn.storage.studies import restamp
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.decisions.outcomes import Report, record
+from vlearn.service.fitting import fits
+from vlearn.service.fitting.worker import Worker
+from vlearn.storage.records.studies import restamp
 from vlearn.study import Study
 
 START = datetime(2026, 3, 2, tzinfo=UTC)

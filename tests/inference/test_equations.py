@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import vlearn
 from tests.inference.trials import STUDY, counts, numeric
-from vlearn.study import log
+from vlearn.study.data import log
 
 
 def by_the_book(data, ratio, corrected, q=0.5):

@@ -14,9 +14,10 @@ from tests.inference.trials import numeric
 from vlearn.cli.main import app
 from vlearn.errors import InvalidInput
 from vlearn.messages import DecisionRequest
-from vlearn.service import oversight, patients, studies
+from vlearn.service import oversight, studies
 from vlearn.service.access import COMMAND_LINE
-from vlearn.service.decide import Ask, decide
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.patients import participation
 
 EVERYONE = [f"pt-{letter}" for letter in "abcdefghij"]
 
@@ -37,15 +38,15 @@ def story(service, clock):
         if day == 4:
             clock.set(hour(24 * 5))
             why = COMMAND_LINE.because("Moved <abroad>")
-            patients.set_status(service, why, "simple", EVERYONE[1], "withdrawn")
+            participation.set_status(service, why, "simple", EVERYONE[1], "withdrawn")
         if day == 6:
             why = COMMAND_LINE.because("The board asked for <more> exploration")
             studies.amend(service, why, "simple", {"randomization": {"floor": 0.2}})
         if day >= 7:
             request = DecisionRequest(at=hour(24 * day + 12), state={"x": 0})
             decide(service, "simple", [Ask(COMMAND_LINE, "pt-late", request)])
-    patients.set_excluded(service, COMMAND_LINE, "simple", EVERYONE[2], True)
-    patients.erase(service, COMMAND_LINE, "simple", EVERYONE[3])
+    participation.set_excluded(service, COMMAND_LINE, "simple", EVERYONE[2], True)
+    participation.erase(service, COMMAND_LINE, "simple", EVERYONE[3])
     clock.set(hour(24 * 11))
     return service
 

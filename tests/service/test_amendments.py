@@ -10,7 +10,7 @@ from vlearn.messages import DecisionRequest
 from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE as ADMIN
 from vlearn.service.context import Service
-from vlearn.service.decide import Ask, decide
+from vlearn.service.decisions.decide import Ask, decide
 
 RICH = {
     "state": {

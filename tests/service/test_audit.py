@@ -13,7 +13,7 @@ from tests.harness import eventful
 from vlearn.cli.main import app
 from vlearn.service.audit import audit
 from vlearn.service.context import Service
-from vlearn.storage import replay
+from vlearn.storage.integrity import histories
 
 KEY = "2026-03-02T16:00:00Z"  # under version 1
 ROW = f"key = '{KEY}' AND patient_id = (SELECT id FROM patients WHERE name = 'g')"
@@ -42,7 +42,7 @@ def altered(original, tmp_path):
 
 
 def test_a_probability_and_an_action_altered_by_hand_are_named(service, database_url, monkeypatch):
-    monkeypatch.setattr(replay, "BATCH_ROWS", 100)
+    monkeypatch.setattr(histories, "BATCH_ROWS", 100)
     eventful.run(service, seed=1)
     command, environment = CliRunner(), {"VLEARN_DATABASE_URL": database_url}
     with service.database.read() as connection:

@@ -1,6 +1,6 @@
 """The short version of benchmarks/chaos.py."""
 
-from benchmarks import chaos
+from benchmarks.service import chaos
 
 
 def test_nothing_is_lost_when_the_api_and_the_worker_are_killed(database_url, tmp_path):

@@ -23,12 +23,14 @@ from vlearn.messages import (
     QueueRequest,
     ScheduleRequest,
 )
-from vlearn.service import patients, queues, schedules, studies
+from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE as ADMIN
 from vlearn.service.audit import audit
 from vlearn.service.context import Service
-from vlearn.service.decide import Ask, decide
-from vlearn.service.outcomes import Report, record
+from vlearn.service.decisions import observations, schedules
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.decisions.outcomes import Report, record
+from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 
 EAGER = {"start": {"none": 0.05, "treat": 0.95}}
@@ -68,7 +70,7 @@ def test_what_a_phone_gave_after_a_lost_reply_is_on_record_and_counts(service, k
         assert (given.action, given.drawn) == ("treat", "none")
     assert ask(service, at=hour(1 / 6)).probabilities["treat"] == 0
     assert ask(service, key="k", at=hour(0)).code == "fell_back"
-    first = patients.history(service, "simple", "a", Window()).items[0]
+    first = participation.history(service, "simple", "a", Window()).items[0]
     assert (first.action, first.given, first.probability) == ("none", "treat", 0.999)
     assert audit(service, "simple").differences == []
 
@@ -96,7 +98,7 @@ def test_observations_from_before_a_withdrawal_are_accepted(service, clock):  # 
     clock.set(hour(5))
     create(service)
     ask(service, at=hour(0))
-    patients.set_status(service, ADMIN, "simple", "a", "withdrawn")
+    participation.set_status(service, ADMIN, "simple", "a", "withdrawn")
     assert ask(service, at=hour(4), action="treat").action == "treat"
     for late in (ask(service, at=hour(6), action="treat"), ask(service, at=hour(3))):
         assert late.code == "patient_withdrawn"
@@ -104,7 +106,7 @@ def test_observations_from_before_a_withdrawal_are_accepted(service, clock):  # 
 
 def test_a_day_is_the_patients_own(service):
     create(service, rules={"treat": {"max_per_day": 1}})
-    patients.enrol(service, ADMIN, "simple", "a", Enrolment(timezone="America/Los_Angeles"))
+    participation.enrol(service, ADMIN, "simple", "a", Enrolment(timezone="America/Los_Angeles"))
     ask(service, at="2026-03-02T09:00:00", action="treat")
     evening, morning = (ask(service, at=f"2026-03-0{day}:00:00") for day in ("2T20", "3T01"))
     assert evening.at == datetime(2026, 3, 3, 4, tzinfo=UTC)
@@ -124,7 +126,7 @@ class Phone(RuleBasedStateMachine):
         derived = {"mood": {"mean": "outcome.utility", "decay": 0.8, "first": 0}}
         state = {"x": {"lags": 1, "missing": "last"}}
         create(self.service, rules=self.limits(), randomization=EAGER, derived=derived, state=state)
-        patients.enrol(self.service, ADMIN, "simple", "a", Enrolment(timezone=self.ZONE.key))
+        participation.enrol(self.service, ADMIN, "simple", "a", Enrolment(timezone=self.ZONE.key))
         self.now = START + timedelta(5)
         self.told, self.asked, self.ahead, self.queue = {}, [], [], []
 
@@ -205,14 +207,16 @@ class Phone(RuleBasedStateMachine):
         self.ahead = self.ahead[len(followed) :]
         self.queue += [{"at": one.at, "state": {"x": 3}, "action": one.action} for one in followed]
         request = QueueRequest(observations=self.queue[::-1])
-        for answer in queues.store(self.service, ADMIN, "simple", "a", request).answers:
+        for answer in observations.store(self.service, ADMIN, "simple", "a", request).answers:
             assert answer.status == 201
             self.told[answer.observation.key] = answer.observation.at, answer.observation.action
         self.queue = []
 
     @rule(paused=st.booleans())
     def pause(self, paused):
-        patients.set_status(self.service, ADMIN, "simple", "a", "paused" if paused else "active")
+        participation.set_status(
+            self.service, ADMIN, "simple", "a", "paused" if paused else "active"
+        )
         self.paused = paused
 
     @rule(cap=st.integers(1, 4), gap=st.integers(1, 4))

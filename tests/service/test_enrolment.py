@@ -11,9 +11,12 @@ from tests.harness.trials import create, hour, refit, run_hours
 from tests.service.test_doses import ask
 from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Enrolment
-from vlearn.service import fits, health, patients, studies, transfer
+from vlearn.service import studies, transfer
 from vlearn.service.access import COMMAND_LINE as ADMIN
 from vlearn.service.audit import audit
+from vlearn.service.fitting import fits
+from vlearn.service.monitoring import health
+from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 
 ARMS = {
@@ -28,7 +31,7 @@ ARMS = {
 
 
 def enrol(service, name, **given):
-    return patients.enrol(service, ADMIN, "simple", name, Enrolment(**given))[0]
+    return participation.enrol(service, ADMIN, "simple", name, Enrolment(**given))[0]
 
 
 def exported(service, form="full", study="simple"):
@@ -51,13 +54,16 @@ def test_the_baseline_is_required_kept_and_joins_the_state(service):
     ]:
         with pytest.raises(InvalidInput, match=field):
             enrol(service, "a", **given)
-    assert not patients.listing(service, "simple", Window()).items
+    assert not participation.listing(service, "simple", Window()).items
     assert enrol(service, "a", baseline={"age": 30, "shoe": 9}, zone="x").ignored == [
         "zone",
         "baseline.shoe",
     ]
     ask(service, at=hour(0))
-    assert patients.history(service, "simple", "a", Window()).items[0].inputs == {"x": 1, "age": 30}
+    assert participation.history(service, "simple", "a", Window()).items[0].inputs == {
+        "x": 1,
+        "age": 30,
+    }
     with pytest.raises(Conflict, match="cannot change"):
         enrol(service, "a", baseline={"age": 31})
 
@@ -104,7 +110,7 @@ def test_a_patient_is_complete_after_the_duration(service):
     create(service, duration="2d")
     assert [type(ask(service, at=hour(at))).__name__ for at in (0, 47.9)] == ["Decision"] * 2
     assert ask(service, at=hour(48)).code == "patient_complete"
-    assert patients.status(service, "simple", "a").status == "complete"
+    assert participation.status(service, "simple", "a").status == "complete"
 
 
 def test_no_automatic_fit_comes_before_min_patients(service):
@@ -123,7 +129,7 @@ def test_a_pilot_teaches_the_policy_and_is_no_part_of_the_trial(service, tmp_pat
     transfer.import_file(service, ADMIN, "simple", path, pilot=True)
     assert refit(service).promotion == "active"
     assert ask(service, at=hour(0), state={"x": 2}).probabilities["treat"] > 0.9
-    assert [one.name for one in patients.listing(service, "simple", Window()).items] == ["a"]
+    assert [one.name for one in participation.listing(service, "simple", Window()).items] == ["a"]
     assert (
         health.check(service, "simple").decisions == exported(service, "mrt").count(b"\n") - 1 == 1
     )
@@ -137,7 +143,7 @@ def test_a_complete_study_is_locked_and_its_digest_outlives_an_erasure(service):
     digest = studies.complete(service, ADMIN, "simple").digest
     with pytest.raises(Conflict, match="complete"):
         ask(service, at=hour(9))
-    patients.erase(service, ADMIN, "simple", "b")
+    participation.erase(service, ADMIN, "simple", "b")
     report = audit(service, "simple")
     assert (report.differences, report.digest, len(digest)) == ([], digest, 64)
     assert ("a", "digest") in found_after(service, "UPDATE outcomes SET outcome = '{}'")

@@ -9,12 +9,15 @@ import pytest
 from tests.harness.trials import SIMPLE, create, hour, refit, run_hours
 from vlearn.errors import InvalidInput
 from vlearn.messages import DecisionRequest, ObservationRequest
-from vlearn.service import alerts, fits, health, jobs, patients, refusals, studies, transfer
+from vlearn.service import studies, transfer
 from vlearn.service.access import COMMAND_LINE as ADMIN
-from vlearn.service.decide import Ask, decide
-from vlearn.service.worker import Worker
-from vlearn.storage import health as queries
-from vlearn.storage import patients as stored_patients
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.fitting import fits, jobs
+from vlearn.service.fitting.worker import Worker
+from vlearn.service.monitoring import alerts, health, refusals
+from vlearn.service.patients import participation
+from vlearn.storage.queries import health as queries
+from vlearn.storage.records import patients as stored_patients
 from vlearn.study import Study
 
 
@@ -46,10 +49,10 @@ def test_silent_patients_are_those_who_should_be_heard_from(service, clock):
     clock.set(hour(0))
     create(service, utility="x")
     send(service, ["quiet", "paused", "withdrawn", "excluded", "heard"], 0)
-    patients.enrol(service, ADMIN, "simple", "never")
+    participation.enrol(service, ADMIN, "simple", "never")
     for status in ("paused", "withdrawn"):
-        patients.set_status(service, ADMIN, "simple", status, status)
-    patients.set_excluded(service, ADMIN, "simple", "excluded", True)
+        participation.set_status(service, ADMIN, "simple", status, status)
+    participation.set_excluded(service, ADMIN, "simple", "excluded", True)
     pilot = {"patient": ["old"], "time": [hour(-9)], "x": [0], "action": [0], "probability": [0.5]}
     transfer.import_file(service, ADMIN, "simple", pilot)
     clock.set(hour(47))

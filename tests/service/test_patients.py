@@ -9,12 +9,14 @@ from sqlalchemy import select
 from tests.harness.trials import create, hour, refit, run_hours
 from vlearn.errors import NotFound, Unauthenticated
 from vlearn.messages import ObservationRequest, OutcomeRequest
-from vlearn.service import access, jobs, patients, studies, versions
+from vlearn.service import access, studies
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
-from vlearn.service.decide import Ask, decide
-from vlearn.service.offers import offer
-from vlearn.service.outcomes import Report, record
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.decisions.outcomes import Report, record
+from vlearn.service.explain.offers import offer
+from vlearn.service.fitting import jobs, versions
+from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 from vlearn.storage.schema import metadata
 
@@ -61,7 +63,7 @@ def add_a_fraud(service):
 def test_an_excluded_patient_leaves_no_trace_in_the_next_fit(service, clean):
     add_a_fraud(service)
     assert fitted(service, "simple") != clean
-    patients.set_excluded(service, COMMAND_LINE, "simple", "c2", True)
+    participation.set_excluded(service, COMMAND_LINE, "simple", "c2", True)
     assert fitted(service, "simple") == clean
 
 
@@ -70,7 +72,7 @@ def test_a_patient_excluded_in_mid_fit_is_left_out_of_it(service, clean, monkeyp
     real = jobs.refit
 
     def exclude_meanwhile(*arguments, **options):
-        patients.set_excluded(service, COMMAND_LINE, "simple", "c2", True)
+        participation.set_excluded(service, COMMAND_LINE, "simple", "c2", True)
         return real(*arguments, **options)
 
     monkeypatch.setattr(jobs, "refit", exclude_meanwhile)
@@ -88,7 +90,7 @@ def test_late_rows_and_outcomes_give_the_fit_of_timely_ones(service, clean):
 
 def test_a_withdrawal_is_censored_unless_the_study_gives_it_a_value(service, clean):
     record(service, "simple", observe(service, "simple", CELLS))
-    patients.set_status(service, COMMAND_LINE, "simple", "b", "withdrawn")
+    participation.set_status(service, COMMAND_LINE, "simple", "b", "withdrawn")
     assert fitted(service, "simple") == clean
     studies.amend(service, COMMAND_LINE, "simple", {"exit_utility": -20})
     assert fitted(service, "simple") != clean
@@ -102,9 +104,9 @@ def erase_one(service, name):
     assert refit(service).promotion == "active"
     request = access.TokenRequest(role="patient", patient=name)
     token = access.issue(service, COMMAND_LINE, "simple", request).token
-    patients.set_status(service, COMMAND_LINE, "simple", name, "paused")
+    participation.set_status(service, COMMAND_LINE, "simple", name, "paused")
     before = dump_all(service)
-    patients.erase(service, COMMAND_LINE, "simple", name)
+    participation.erase(service, COMMAND_LINE, "simple", name)
     return before, token
 
 
@@ -129,7 +131,7 @@ def test_erasing_removes_all_of_one_patient_and_nothing_else(service):
     with pytest.raises(Unauthenticated):
         access.authenticate(service, token)
     with pytest.raises(NotFound):
-        patients.history(service, "simple", "Zebedee", Window())
+        participation.history(service, "simple", "Zebedee", Window())
 
 
 def test_erasing_leaves_no_bytes_in_a_sqlite_file(tmp_path):

@@ -8,10 +8,10 @@ import pytest
 
 from tests.harness.trials import create, hour
 from vlearn.messages import DecisionRequest
-from vlearn.service import decide as deciding
-from vlearn.service import patients
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
+from vlearn.service.decisions import decide as deciding
+from vlearn.service.patients import participation
 
 CERTAIN = {"start": {"none": 1e-9, "treat": 1 - 1e-9}, "floor": 1e-9}
 
@@ -27,7 +27,7 @@ def race(service, database_url, monkeypatch):
 
     def run(hours, **rule):
         create(service, randomization=CERTAIN, rules={"treat": rule})
-        patients.enrol(service, COMMAND_LINE, "simple", "a")
+        participation.enrol(service, COMMAND_LINE, "simple", "a")
         with ThreadPoolExecutor(len(hours)) as pool:
             return list(pool.map(ask, hours))
 

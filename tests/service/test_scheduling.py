@@ -11,12 +11,12 @@ from tests.harness.postgres import free_port
 from tests.harness.trials import create, refit, run_hours
 from vlearn.blocks import cluster
 from vlearn.errors import InvalidInput
-from vlearn.service import fits, jobs, versions
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
-from vlearn.service.worker import Worker
+from vlearn.service.fitting import fits, jobs, versions
+from vlearn.service.fitting.worker import Worker
 from vlearn.storage.paging import Window
-from vlearn.study.schedule import next_due
+from vlearn.study.spec.cron import next_due
 
 
 def all_fits(service):

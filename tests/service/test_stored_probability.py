@@ -11,15 +11,16 @@ from scipy.special import softmax
 
 from tests.harness.server import ADMIN
 from tests.harness.trials import create, hour
-from vlearn.analysis.policy import Personal, Policy
-from vlearn.analysis.serving import uniform
+from vlearn.analysis.policies.policy import Personal, Policy
+from vlearn.analysis.policies.serving import uniform
 from vlearn.learning.scaling import Scaling
 from vlearn.messages import DecisionRequest
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
-from vlearn.service.decide import Ask, decide
-from vlearn.service.versions import promote
-from vlearn.storage import logs, patients, policies
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.fitting.versions import promote
+from vlearn.storage.queries import logs
+from vlearn.storage.records import patients, policies
 
 UNSCALED = Scaling(*np.array([[-9.0], [9.0], [0.0], [1.0]]))
 SHARE = st.floats(0, 1)

@@ -8,9 +8,9 @@ from vlearn.errors import InvalidInput, NotFound, Unauthenticated
 from vlearn.messages import DecisionRequest
 from vlearn.service import access, studies
 from vlearn.service.access import COMMAND_LINE, TokenRequest
-from vlearn.service.decide import Ask, decide
-from vlearn.storage import tokens
+from vlearn.service.decisions.decide import Ask, decide
 from vlearn.storage.paging import Window
+from vlearn.storage.records import tokens
 from vlearn.storage.schema import metadata
 from vlearn.storage.values import DAY, now
 

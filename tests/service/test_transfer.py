@@ -16,9 +16,10 @@ from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import DecisionRequest
 from vlearn.service import audit, studies
 from vlearn.service.access import COMMAND_LINE
-from vlearn.service.decide import Ask, decide
+from vlearn.service.decisions.decide import Ask, decide
 from vlearn.service.transfer import dictionary_csv, export_csv, import_file, staging
-from vlearn.storage import logs, schema
+from vlearn.storage import schema
+from vlearn.storage.queries import logs
 from vlearn.tables import read_log
 
 ROWS = trial()

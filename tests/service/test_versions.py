@@ -4,10 +4,12 @@ import pytest
 
 from tests.harness.trials import create, refit, run_hours
 from vlearn.errors import NotFound
-from vlearn.service import fits, jobs, patients, studies, versions
+from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE
-from vlearn.service.offers import offer
-from vlearn.service.worker import Worker
+from vlearn.service.explain.offers import offer
+from vlearn.service.fitting import fits, jobs, versions
+from vlearn.service.fitting.worker import Worker
+from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 
 
@@ -52,7 +54,7 @@ def test_a_rollback_restores_all_of_a_version_and_no_fit_undoes_it(service):
     first = offer(service, "simple", "a", {"x": 0.3})
     run_hours(service, range(14, 21))
     refit(service)
-    assert (first.epsilon, patients.status(service, "simple", "a").epsilon) == (0.5, 0.25)
+    assert (first.epsilon, participation.status(service, "simple", "a").epsilon) == (0.5, 0.25)
 
     assert versions.activate(service, COMMAND_LINE, "simple", 1).held
     run_hours(service, range(21, 28))
@@ -71,7 +73,7 @@ def test_refitting_again_and_again_does_not_move_epsilon(service):
     create(service)
     run_hours(service, range(14))
     assert [refit(service).promotion for _ in range(3)] == ["active"] * 3
-    assert patients.status(service, "simple", "a").epsilon == 0.5
+    assert participation.status(service, "simple", "a").epsilon == 0.5
 
 
 def test_the_scheduler_counts_new_decisions_per_patient(service):
@@ -105,10 +107,10 @@ def test_a_fit_that_dies_while_it_stores_leaves_nothing_in_the_next(service, mon
     with monkeypatch.context() as patch:
         patch.setattr(jobs, "promote", lambda *_: 1 / 0)
         assert refit(service).status == "failed"
-    assert patients.status(service, "simple", "a").personal is None
-    patients.set_excluded(service, COMMAND_LINE, "simple", "a", True)
+    assert participation.status(service, "simple", "a").personal is None
+    participation.set_excluded(service, COMMAND_LINE, "simple", "a", True)
     assert refit(service).version == 1
-    fitted = [patients.status(service, "simple", name).personal for name in "abcdefgh"]
+    fitted = [participation.status(service, "simple", name).personal for name in "abcdefgh"]
     assert fitted == [None] + [1] * 7
 
 

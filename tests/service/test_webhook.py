@@ -11,8 +11,8 @@ import pytest
 from tests.harness.server import Command, wait_for
 from tests.harness.trials import create, hour, run_hours
 from vlearn.errors import InvalidInput
-from vlearn.service import refusals, webhook
 from vlearn.service.context import Service
+from vlearn.service.monitoring import refusals, webhook
 
 
 class Receiver(BaseHTTPRequestHandler):

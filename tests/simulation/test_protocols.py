@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import vlearn
-from vlearn.analysis.serving import serve
+from vlearn.analysis.policies.serving import serve
 from vlearn.simulation.custom.choice import choose_world
 from vlearn.simulation.methods import METHODS, Method
 from vlearn.simulation.plan import Plan

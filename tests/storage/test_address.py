@@ -7,7 +7,7 @@ import pytest
 from tests.harness.postgres import free_port
 from vlearn.errors import VlearnError
 from vlearn.service.context import Service
-from vlearn.storage.address import describe, parse_url
+from vlearn.storage.db.address import describe, parse_url
 
 
 @pytest.mark.parametrize(

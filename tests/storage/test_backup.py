@@ -12,10 +12,10 @@ from typer.testing import CliRunner
 from tests.harness.trials import create, refit, run_hours
 from vlearn.cli.main import app
 from vlearn.errors import InvalidInput
-from vlearn.service import patients
 from vlearn.service.audit import audit
 from vlearn.service.context import Service
-from vlearn.storage.backup import back_up, restore
+from vlearn.service.patients import participation
+from vlearn.storage.db.backup import back_up, restore
 from vlearn.storage.paging import Window
 
 
@@ -26,7 +26,7 @@ def vlearn(url, *arguments):
 
 
 def history(service, patient="a"):
-    return patients.history(service, "simple", patient, Window(limit=1000)).items
+    return participation.history(service, "simple", patient, Window(limit=1000)).items
 
 
 def test_a_backup_taken_under_load_restores_and_goes_on_as_the_original_did(

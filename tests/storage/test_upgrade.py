@@ -14,12 +14,15 @@ from tests.harness.eventful import NAME
 from tests.harness.trials import refit
 from vlearn.errors import InvalidInput
 from vlearn.messages import DecisionRequest
-from vlearn.service import access, fits, health, patients, studies, transfer, versions
+from vlearn.service import access, studies, transfer
 from vlearn.service.audit import audit
 from vlearn.service.context import Service
-from vlearn.service.decide import Ask, decide
-from vlearn.storage.database import Database
-from vlearn.storage.migrate import alembic_config
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.fitting import fits, versions
+from vlearn.service.monitoring import health
+from vlearn.service.patients import participation
+from vlearn.storage.db.database import Database
+from vlearn.storage.db.migrate import alembic_config
 from vlearn.storage.paging import Window
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -56,8 +59,10 @@ def test_an_old_database_upgrades_and_serves(schema, database_url, tmp_path):
     with closing(Service(database_url)) as service:
         with service.database.read() as connection:
             command.check(alembic_config(connection))
-        everyone = patients.listing(service, NAME, Window()).items
-        histories = [patients.history(service, NAME, one.name, Window()).items for one in everyone]
+        everyone = participation.listing(service, NAME, Window()).items
+        histories = [
+            participation.history(service, NAME, one.name, Window()).items for one in everyone
+        ]
         assert (
             sum(map(len, histories)) == health.check(service, NAME).decisions == facts["decisions"]
         )

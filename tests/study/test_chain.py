@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from vlearn.study import Log, Source, Study, unroll
-from vlearn.study.rules import allowed_by, find_bars
+from vlearn.study.protocol.rules import allowed_by, find_bars
 
 NAN = np.nan
 HOUR = 3600

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from vlearn.errors import InvalidInput
 from vlearn.study import Log, Memory, Study, resolve, tracked, unroll
-from vlearn.study.states import to_inputs
+from vlearn.study.data.states import to_inputs
 
 HOUR = 3600
 MARCH = datetime.fromisoformat("2026-03-05T00:00Z").timestamp()  # the clocks change within a month
@@ -127,7 +127,7 @@ def test_late_outcomes_leave_the_memory_that_a_log_of_what_was_known_gives():
 
 
 def test_blocks_are_whole_patients_with_the_same_inputs(monkeypatch):
-    monkeypatch.setattr("vlearn.study.log.BLOCK_ROWS", 60)
+    monkeypatch.setattr("vlearn.study.data.log.BLOCK_ROWS", 60)
     log = make_log()
     blocks = list(log.blocks())
     assert [one.patients for one in blocks] == [("a",), ("b", "c")]

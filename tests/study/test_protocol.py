@@ -9,7 +9,7 @@ import pytest
 
 from vlearn.errors import InvalidInput
 from vlearn.study import Log, Study, unroll
-from vlearn.study.arms import allocate
+from vlearn.study.spec.arms import allocate
 
 PLAIN = {"name": "s", "actions": ["none", "prompt"], "state": {"x": {}}}
 ARMS = {"control": {"policy": "none"}, "adaptive": {"policy": "learned", "share": 2}}

@@ -4,7 +4,7 @@ import pytest
 
 from vlearn.errors import InvalidInput
 from vlearn.study import Study, feature_names
-from vlearn.study.schedule import next_due
+from vlearn.study.spec.cron import next_due
 
 LEAST = {"name": "s", "actions": ["none", "send"], "state": {"x": {}}}
 

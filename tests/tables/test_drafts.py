@@ -6,7 +6,7 @@ import pytest
 
 from vlearn import Study
 from vlearn.errors import InvalidInput
-from vlearn.study.columns import Columns
+from vlearn.study.spec.columns import Columns
 from vlearn.tables import read_log
 from vlearn.tables.drafting.draft import draft_study
 

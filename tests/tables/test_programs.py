@@ -17,7 +17,7 @@ from tests.tables.forms import typed
 from tests.tables.samples import STUDY, contents, edited, trial, with_cell
 from vlearn import Study
 from vlearn.errors import InvalidInput
-from vlearn.study.columns import Columns
+from vlearn.study.spec.columns import Columns
 from vlearn.tables import read_log
 from vlearn.tables.drafting.draft import draft_study
 from vlearn.tables.formats import readstat

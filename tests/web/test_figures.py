@@ -6,13 +6,15 @@ from scipy import stats
 
 from tests.harness.trials import SIMPLE, START, create, refit, run_hours
 from vlearn.reporting.trends import trends
-from vlearn.service import explain, patients, progress, seen, versions
 from vlearn.service.access import COMMAND_LINE
-from vlearn.service.offers import offer
-from vlearn.storage import progress as excerpts
+from vlearn.service.explain import logged_states, reasons
+from vlearn.service.explain.offers import offer
+from vlearn.service.fitting import versions
+from vlearn.service.patients import participation, progress
 from vlearn.storage.paging import Window
+from vlearn.storage.queries import progress as excerpts
 from vlearn.study import Log, Study
-from vlearn.study.chain import unroll
+from vlearn.study.data.transitions import unroll
 
 
 def test_a_trend_has_each_periods_mean_interval_and_rates():
@@ -45,7 +47,7 @@ def test_a_trend_has_each_periods_mean_interval_and_rates():
 def test_a_large_study_is_charted_from_a_bounded_excerpt(service, monkeypatch):
     create(service)
     run_hours(service, range(10))
-    patients.set_excluded(service, COMMAND_LINE, "simple", "a", True)
+    participation.set_excluded(service, COMMAND_LINE, "simple", "a", True)
     monkeypatch.setattr(excerpts, "FEWEST_PATIENTS", 3)
 
     def charted(rows):
@@ -76,14 +78,14 @@ def test_each_decision_gets_its_own_utility(populated):
     utilities = {
         at: one.utility for at, one in progress.of_patient(populated, "simple", "e").items()
     }
-    history = patients.history(populated, "simple", "e", Window()).items
+    history = participation.history(populated, "simple", "e", Window()).items
     assert utilities == {one.at.timestamp(): one.outcome["utility"] for one in history}
 
 
 @pytest.mark.parametrize("patient", [None, "e"])
 def test_a_curve_is_what_would_be_offered_at_each_value(populated, patient):
-    states = seen.states(populated, "simple")
-    curve = explain.explain(populated, "simple", patient, {"x": 6}, states).curves[0]
+    states = logged_states.states(populated, "simple")
+    curve = reasons.explain(populated, "simple", patient, {"x": 6}, states).curves[0]
 
     def offered(x):
         return list(offer(populated, "simple", patient, {"x": x}).probabilities.values())

@@ -10,14 +10,16 @@ import vlearn
 from tests.harness.server import ADMIN
 from tests.harness.trials import create, hour, refit, run_hours
 from tests.web.visits import PATIENTS, SCRIPT, Document, Visitor
-from vlearn.analysis.answers import answers
-from vlearn.analysis.summary import Diagnostic
+from vlearn.analysis.results.answers import answers
+from vlearn.analysis.results.summary import Diagnostic
 from vlearn.messages import DecisionRequest
 from vlearn.reporting import words
-from vlearn.service import patients, studies, versions
+from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE
-from vlearn.service.decide import Ask, decide
-from vlearn.service.offers import offer
+from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.explain.offers import offer
+from vlearn.service.fitting import versions
+from vlearn.service.patients import participation
 from vlearn.tables import read_log
 from vlearn.web import for_staff
 from vlearn.web.templating import patient_path
@@ -53,7 +55,7 @@ def assert_sound(page):
 
 
 def test_every_link_leads_to_a_sound_page_and_names_stay_text(populated, admin):
-    patients.set_status(populated, COMMAND_LINE, "simple", SCRIPT, "paused")
+    participation.set_status(populated, COMMAND_LINE, "simple", SCRIPT, "paused")
     pages = crawl(admin, f"{HOME}/patients")
     for page in pages.values():
         assert_sound(page)
@@ -100,7 +102,7 @@ def test_a_study_with_little_or_no_data(service):
     visitor = Visitor(service, ADMIN)
     assert "no study yet" in visitor.read("/").text
     create(service, actions={"combine": ["a", "b", "c"]}, learning={}, previous_actions=1)
-    patients.enrol(service, COMMAND_LINE, "simple", "quiet")
+    participation.enrol(service, COMMAND_LINE, "simple", "quiet")
     for state in (None, {"x": 1e308}, {"x": -1e308}):
         if state:
             request = DecisionRequest(at=hour(state["x"] > 0), state=state)
@@ -154,7 +156,7 @@ def test_patients_are_paged_and_found(service, monkeypatch):
     monkeypatch.setattr(for_staff, "ROWS", 2)
     create(service)
     for name in ("Ann", "bob", "JOANNA", "100%", "hannah"):
-        patients.enrol(service, COMMAND_LINE, "simple", name)
+        participation.enrol(service, COMMAND_LINE, "simple", name)
     visitor = Visitor(service, ADMIN)
 
     def listed(query):
@@ -195,7 +197,7 @@ def test_pausing_a_study_and_a_patient(populated, admin):
     path = patient_path("..", "simple")
     assert admin.submit(f"{path}/status", status="withdrawn").is_redirect
     admin.submit(f"{path}/exclude", excluded="True")
-    status = patients.status(populated, "simple", "..")
+    status = participation.status(populated, "simple", "..")
     assert (status.status, status.excluded) == ("withdrawn", True)
 
 

@@ -9,8 +9,8 @@ import httpx
 
 from tests.harness.trials import SIMPLE, create, refit, run_hours
 from vlearn.api.app import create_app
-from vlearn.service import versions
 from vlearn.service.access import COMMAND_LINE
+from vlearn.service.fitting import versions
 from vlearn.web.site import with_pages
 
 SCRIPT = "<script>alert(\"x\")</script> & 'more'"

@@ -8,7 +8,13 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 import vlearn
-from vlearn.api import (
+from vlearn.api import openapi
+from vlearn.api.batcher import Batcher
+from vlearn.api.http.cors import allowed_origins, with_cors
+from vlearn.api.http.edge import Edge
+from vlearn.api.http.express import Express
+from vlearn.api.http.problems import handle_errors
+from vlearn.api.routes import (
     documents,
     for_admins,
     for_anyone,
@@ -16,18 +22,12 @@ from vlearn.api import (
     for_clinicians,
     for_coordinators,
     monitoring,
-    openapi,
     oversight,
     transfer,
 )
-from vlearn.api.batcher import Batcher
-from vlearn.api.cors import allowed_origins, with_cors
-from vlearn.api.edge import Edge
-from vlearn.api.express import Express
-from vlearn.api.problems import handle_errors
 from vlearn.service.context import Service
-from vlearn.service.decide import decide
-from vlearn.service.outcomes import record
+from vlearn.service.decisions.decide import decide
+from vlearn.service.decisions.outcomes import record
 
 # Routes are matched in order, so the busiest come first.
 ROUTERS = [

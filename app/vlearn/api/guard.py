@@ -7,10 +7,10 @@ from anyio import to_thread
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 
-from vlearn.api.problems import to_problem
+from vlearn.api.http.problems import to_problem
 from vlearn.errors import Code, Unauthenticated
-from vlearn.service import refusals
 from vlearn.service.access import Access, Caller, authenticate
+from vlearn.service.monitoring import refusals
 
 T = TypeVar("T")
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]

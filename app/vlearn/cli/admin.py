@@ -29,7 +29,7 @@ Reason = Annotated[str | None, typer.Option(help="Why, for the audit trail.")]
 def open_service(*, create: bool = False) -> closing[Service]:
     """The service on VLEARN_DATABASE_URL. A SQLite file is made only if `create` is set."""
     from vlearn.service.context import Service
-    from vlearn.storage.address import require_existing
+    from vlearn.storage.db.address import require_existing
 
     if not create:
         require_existing()
@@ -100,7 +100,7 @@ def create_token(
     from pydantic import ValidationError
 
     from vlearn.service import access
-    from vlearn.study.base import explain
+    from vlearn.study.spec.section import explain
 
     expiry = datetime.now(UTC) + timedelta(days=days) if days else None
     try:

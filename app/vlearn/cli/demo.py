@@ -38,7 +38,7 @@ def demo(
     from vlearn.cli import demo_trial
     from vlearn.client import Client
     from vlearn.simulation.worlds import WORLDS
-    from vlearn.study.base import suggest
+    from vlearn.study.spec.section import suggest
 
     if world not in WORLDS:
         raise InvalidInput(f"--world: there is no world {world!r}; {suggest(world, WORLDS)}")

@@ -41,8 +41,8 @@ def init(
     from pydantic import ValidationError
 
     from vlearn.study import Study
-    from vlearn.study.base import explain
-    from vlearn.study.columns import Columns
+    from vlearn.study.spec.columns import Columns
+    from vlearn.study.spec.section import explain
     from vlearn.tables import read_log
     from vlearn.tables.drafting.draft import draft_study
 
@@ -85,11 +85,11 @@ def predict(
     import numpy as np
     import polars as pl
 
-    from vlearn.analysis.policy import Policy
+    from vlearn.analysis.policies.policy import Policy
     from vlearn.study import tracked
     from vlearn.tables.export import spell
-    from vlearn.tables.layout import probabilities
-    from vlearn.tables.states import read_state, read_states
+    from vlearn.tables.parsing.layout import probabilities
+    from vlearn.tables.parsing.states import read_state, read_states
 
     if (data is None) == (not state):
         raise InvalidInput("give either a data file, or --state NAME=VALUE for each variable")

@@ -16,12 +16,13 @@ from fastapi import FastAPI
 from threadpoolctl import threadpool_limits
 
 from vlearn.api.app import create_app
-from vlearn.api.cors import allowed_origins
-from vlearn.api.protocol import Protocol
+from vlearn.api.http.cors import allowed_origins
+from vlearn.api.http.protocol import Protocol
 from vlearn.errors import InvalidInput, VlearnError
-from vlearn.service import log_format, webhook
+from vlearn.service import log_format
 from vlearn.service.context import Service
-from vlearn.service.worker import Worker, lease_seconds
+from vlearn.service.fitting.worker import Worker, lease_seconds
+from vlearn.service.monitoring import webhook
 from vlearn.web.site import with_pages
 
 EXIT_SECONDS = 3

@@ -21,7 +21,7 @@ def audit(
     """Derive every stored probability and draw again. Exits with 1 if any row differs."""
     from vlearn.service.audit import audit, audit_all
     from vlearn.service.context import Service
-    from vlearn.storage.migrate import untouched
+    from vlearn.storage.db.migrate import untouched
 
     reports = []
     with untouched() as database:
@@ -37,7 +37,7 @@ def audit(
 @commands.command()
 def backup(file: Annotated[Path, typer.Argument(help="The new file to write.")]) -> None:
     """Copy the SQLite database to a file, while the service runs."""
-    from vlearn.storage.backup import back_up
+    from vlearn.storage.db.backup import back_up
 
     typer.echo(f"Backed up {back_up(file):,} decisions to {file}. Guard it as the database itself.")
 
@@ -45,7 +45,7 @@ def backup(file: Annotated[Path, typer.Argument(help="The new file to write.")])
 @commands.command()
 def restore(file: Annotated[Path, typer.Argument(help="What vlearn backup wrote.")]) -> None:
     """Make the SQLite database from a backup. It never overwrites one."""
-    from vlearn.storage import backup
+    from vlearn.storage.db import backup
 
     typer.echo(f"Restored {backup.restore(file):,} decisions. Check them with: vlearn audit")
 

@@ -32,7 +32,7 @@ def import_file(
 ) -> None:
     """Add a file's decisions to a study: all or nothing, and never twice."""
     from vlearn.service import access, transfer
-    from vlearn.tables.records import naming
+    from vlearn.tables.parsing.records import naming
 
     shown = set()
 

@@ -14,7 +14,7 @@ from vlearn.reporting.charts import GREY, Axis, Chart, Series, line_chart
 from vlearn.reporting.html import document, fragment
 from vlearn.reporting.tables import Table, paragraphs, part_of, wrapped
 from vlearn.reporting.words import Answer
-from vlearn.study.base import suggest
+from vlearn.study.spec.section import suggest
 
 if TYPE_CHECKING:
     import polars as pl

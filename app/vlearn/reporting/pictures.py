@@ -22,7 +22,7 @@ from vlearn.reporting.charts import (
 )
 from vlearn.reporting.trends import Trend
 from vlearn.study import Study
-from vlearn.study.zones import DAY, to_zone
+from vlearn.study.protocol.zones import DAY, to_zone
 
 MOST_LINES, MOST_AREAS = 4, 8  # of actions in one chart; more could not be told apart
 

@@ -8,8 +8,8 @@ from scipy.special import stdtrit
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.reporting.charts import unbroken
-from vlearn.study.chain import Chain
-from vlearn.study.zones import DAY, local_time
+from vlearn.study.data.transitions import Chain
+from vlearn.study.protocol.zones import DAY, local_time
 
 By = Literal["day", "date"]
 

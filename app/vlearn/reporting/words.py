@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from vlearn.study import Study
 from vlearn.study.memory.recent import recent
-from vlearn.study.zones import to_zone
+from vlearn.study.protocol.zones import to_zone
 
 CLOCK = {
     "clock.hour": "hour of the day",

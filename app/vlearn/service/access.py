@@ -16,13 +16,13 @@ from vlearn import limits
 from vlearn.errors import Forbidden, InvalidInput, NotFound, Unauthenticated
 from vlearn.messages import Reply
 from vlearn.service.context import Page, Service, Time, to_page
-from vlearn.storage import studies, tokens
-from vlearn.storage.database import lock
+from vlearn.storage.db.database import lock
 from vlearn.storage.paging import Record, Window
-from vlearn.storage.studies import Actor
+from vlearn.storage.records import studies, tokens
+from vlearn.storage.records.studies import Actor
 from vlearn.storage.values import DAY, now, to_micros
-from vlearn.study.base import Section
-from vlearn.study.variables import Label
+from vlearn.study.spec.section import Section
+from vlearn.study.spec.variables import Label
 
 Role = Literal["admin", "coordinator", "clinician", "app", "patient", "metrics"]
 

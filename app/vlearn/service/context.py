@@ -10,17 +10,17 @@ from typing import Annotated, Generic, TypeVar
 from pydantic import BeforeValidator
 from sqlalchemy import Connection
 
-from vlearn.analysis.policy import Policy
+from vlearn.analysis.policies.policy import Policy
 from vlearn.errors import Conflict, NotFound
 from vlearn.messages import Reply
-from vlearn.storage import patients, policies, studies
-from vlearn.storage.database import Database, lock
-from vlearn.storage.migrate import migrate
+from vlearn.storage.db.database import Database, lock
+from vlearn.storage.db.migrate import migrate
 from vlearn.storage.paging import Record
+from vlearn.storage.records import patients, policies, studies
 from vlearn.storage.values import SECOND, load, now, to_datetime
 from vlearn.study import Study
-from vlearn.study.base import seconds
 from vlearn.study.memory import Memory
+from vlearn.study.spec.section import seconds
 
 T = TypeVar("T")
 

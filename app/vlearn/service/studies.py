@@ -9,14 +9,16 @@ from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
-from vlearn.storage import digest, fits, health, studies
-from vlearn.storage.database import lock
-from vlearn.storage.logs import to_columns
+from vlearn.storage.db.database import lock
+from vlearn.storage.integrity import digest
 from vlearn.storage.paging import Record, Window
+from vlearn.storage.queries import health
+from vlearn.storage.queries.logs import to_columns
+from vlearn.storage.records import fits, studies
 from vlearn.storage.values import SECOND, now
 from vlearn.study import Study
 from vlearn.study.amendments import TABLES, check_amendment
-from vlearn.study.schedule import ever_fires, next_due
+from vlearn.study.spec.cron import ever_fires, next_due
 
 
 class StudyStatus(Reply):

@@ -7,8 +7,8 @@ import numpy as np
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.simulation.custom.checked import CheckedWorld, Moment
 from vlearn.simulation.plan import Plan
-from vlearn.study.base import seconds
-from vlearn.study.zones import DAY, local_time
+from vlearn.study.protocol.zones import DAY, local_time
+from vlearn.study.spec.section import seconds
 
 
 class Cohort:

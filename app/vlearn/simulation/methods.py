@@ -7,17 +7,17 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from vlearn.analysis.fitting.refit import Version, refit
 from vlearn.analysis.learn import learn
-from vlearn.analysis.refit import Version, refit
+from vlearn.analysis.policies.serving import by_protocol, serve
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.serving import by_protocol, serve
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import NotEnoughData
 from vlearn.learning.policy import renormalize
 from vlearn.learning.scaling import Scaling, centre_and_scale
 from vlearn.simulation.bandit import Posterior
 from vlearn.study import Inputs, Log, Study, encode, unroll
-from vlearn.study.constraints import constrain, score_quantiles
+from vlearn.study.protocol.constraints import constrain, score_quantiles
 
 Rule = Callable[[Inputs], Floats]
 """From a decision's inputs, with levels as positions, to probabilities [patients, actions]."""

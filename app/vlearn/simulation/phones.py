@@ -9,7 +9,7 @@ from vlearn.arrays import Ints
 from vlearn.client import Client
 from vlearn.messages import Decision
 from vlearn.simulation.cohort import Cohort
-from vlearn.study.variables import Inputs, Value, to_values
+from vlearn.study.spec.variables import Inputs, Value, to_values
 
 AT_ONCE = 8
 

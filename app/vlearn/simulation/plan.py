@@ -11,8 +11,8 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput, TooLarge
 from vlearn.study import Study
-from vlearn.study.base import Duration, Section, explain, seconds
-from vlearn.study.zones import DAY
+from vlearn.study.protocol.zones import DAY
+from vlearn.study.spec.section import Duration, Section, explain, seconds
 
 MOST_DECISIONS = 5_000_000  # in one trial
 

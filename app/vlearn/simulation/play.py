@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from vlearn.analysis.fit import Result
-from vlearn.analysis.policy import Policy
-from vlearn.analysis.refit import Version
+from vlearn.analysis.fitting.fit import Result
+from vlearn.analysis.fitting.refit import Version
+from vlearn.analysis.policies.policy import Policy
 from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput
 from vlearn.simulation.custom.choice import choose_world
@@ -18,7 +18,7 @@ from vlearn.simulation.plan import Plan, check_count
 from vlearn.simulation.played import Played
 from vlearn.simulation.trial import run_trial
 from vlearn.study import Inputs, Study
-from vlearn.study.base import suggest
+from vlearn.study.spec.section import suggest
 
 
 def play(

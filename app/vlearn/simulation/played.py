@@ -45,8 +45,8 @@ class Played(Log):
         """
         import polars as pl
 
-        from vlearn.tables import layout
         from vlearn.tables.export import spell, spell_time
+        from vlearn.tables.parsing import layout
 
         study = self.study
         columns = {

@@ -21,7 +21,7 @@ from vlearn.simulation.plan import Plan, check_count
 from vlearn.simulation.scores import BASELINE, Replicate, Score, Scores
 from vlearn.simulation.trial import run_trial
 from vlearn.study import Log, Study
-from vlearn.study.base import suggest
+from vlearn.study.spec.section import suggest
 
 if TYPE_CHECKING:
     import polars as pl

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vlearn.analysis.policy import Policy
-from vlearn.analysis.serving import serve
+from vlearn.analysis.policies.policy import Policy
+from vlearn.analysis.policies.serving import serve
 from vlearn.arrays import Floats
 from vlearn.simulation.methods import Method, Rule, Ruled
 from vlearn.simulation.methods import constant as constant
@@ -13,7 +13,7 @@ from vlearn.simulation.plan import Plan
 from vlearn.simulation.trial import Streams, Trial, run_trial
 from vlearn.simulation.worlds import BuiltInWorld
 from vlearn.study import Inputs, Log, Source
-from vlearn.study.runs import changes, positions
+from vlearn.study.data.runs import changes, positions
 
 
 def following(policy: Policy) -> Rule:

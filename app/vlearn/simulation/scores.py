@@ -9,7 +9,7 @@ from scipy.special import betaincinv, stdtrit
 
 from vlearn.arrays import Floats, Ints
 from vlearn.simulation.plan import Plan
-from vlearn.study.base import Section
+from vlearn.study.spec.section import Section
 
 BASELINE = "fixed"
 

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from vlearn.analysis.refit import is_due
+from vlearn.analysis.fitting.refit import is_due
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import NotEnoughData
 from vlearn.learning.policy import renormalize
@@ -18,13 +18,13 @@ from vlearn.simulation.played import Played
 from vlearn.simulation.record import Record
 from vlearn.simulation.worlds import World
 from vlearn.study import Inputs, Study
-from vlearn.study.arms import allocate
-from vlearn.study.base import seconds
-from vlearn.study.log import NO_ARM
+from vlearn.study.data.log import NO_ARM
 from vlearn.study.memory import Memory
-from vlearn.study.rules import allowed_by, condition_bars, dose_bars
-from vlearn.study.schedule import next_due
-from vlearn.study.zones import DAY
+from vlearn.study.protocol.rules import allowed_by, condition_bars, dose_bars
+from vlearn.study.protocol.zones import DAY
+from vlearn.study.spec.arms import allocate
+from vlearn.study.spec.cron import next_due
+from vlearn.study.spec.section import seconds
 
 
 @dataclass(frozen=True)

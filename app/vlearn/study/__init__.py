@@ -1,10 +1,10 @@
 """The study file, and the way from logged rows to arrays."""
 
-from vlearn.study.chain import Chain, unroll
-from vlearn.study.log import Log, Source
+from vlearn.study.data.log import Log, Source
+from vlearn.study.data.transitions import Chain, unroll
 from vlearn.study.memory import Memory, resolve, tracked
 from vlearn.study.model import Study
-from vlearn.study.variables import Inputs, Variable, encode, feature_names
+from vlearn.study.spec.variables import Inputs, Variable, encode, feature_names
 
 __all__ = [
     "Chain",

@@ -6,7 +6,7 @@ import numpy as np
 
 from vlearn.errors import InvalidInput
 from vlearn.study.model import Study
-from vlearn.study.variables import Inputs, Variable
+from vlearn.study.spec.variables import Inputs, Variable
 
 TABLES = ("state", "baseline", "outcome")
 Objections = Iterator[tuple[str, str]]  # a field, and what is wrong with its change

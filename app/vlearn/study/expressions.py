@@ -17,8 +17,8 @@ import numpy as np
 from vlearn import limits
 from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput
-from vlearn.study.base import suggest
-from vlearn.study.variables import Inputs, Variable
+from vlearn.study.spec.section import suggest
+from vlearn.study.spec.variables import Inputs, Variable
 
 Operation = Callable[..., Any]
 Compiled = Callable[[Inputs], Any]

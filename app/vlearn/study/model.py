@@ -13,18 +13,18 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from vlearn import limits
 from vlearn.errors import InvalidInput
-from vlearn.study.base import Duration, explain, refuse
-from vlearn.study.columns import Columns
-from vlearn.study.derived import CLOCK, Derived, compile_derived
-from vlearn.study.design import Design, check_design
 from vlearn.study.document import merge, read_settings
-from vlearn.study.effects import AnalysisPlan
-from vlearn.study.estimator import Estimator
-from vlearn.study.evaluation import Evaluation
 from vlearn.study.expressions import Expression
-from vlearn.study.monitoring import Monitoring
-from vlearn.study.settings import Learning, Randomization
-from vlearn.study.variables import StateVariable, Variable, feature_names
+from vlearn.study.spec.columns import Columns
+from vlearn.study.spec.derived import CLOCK, Derived, compile_derived
+from vlearn.study.spec.design import Design, check_design
+from vlearn.study.spec.effects import AnalysisPlan
+from vlearn.study.spec.estimator import Estimator
+from vlearn.study.spec.evaluation import Evaluation
+from vlearn.study.spec.monitoring import Monitoring
+from vlearn.study.spec.section import Duration, explain, refuse
+from vlearn.study.spec.settings import Learning, Randomization
+from vlearn.study.spec.variables import StateVariable, Variable, feature_names
 
 # Words that expressions or the export's columns already use.
 RESERVED = frozenset(

@@ -1,5 +1,5 @@
 """Users' files in and out."""
 
-from vlearn.tables.records import read_log
+from vlearn.tables.parsing.records import read_log
 
 __all__ = ["read_log"]

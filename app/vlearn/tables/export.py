@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 
 from vlearn.study import Log, Source, Study, Variable, unroll
-from vlearn.study.log import NO_ARM
-from vlearn.study.zones import local_time
-from vlearn.tables import layout
-from vlearn.tables.cells import guard
-from vlearn.tables.protocol import in_fixed_arm
+from vlearn.study.data.log import NO_ARM
+from vlearn.study.protocol.zones import local_time
+from vlearn.tables.parsing import layout
+from vlearn.tables.parsing.cells import guard
+from vlearn.tables.parsing.protocol import in_fixed_arm
 
 Form = Literal["full", "mrt"]
 

@@ -12,7 +12,7 @@ import polars as pl
 from vlearn import limits
 from vlearn.arrays import Bools, Ints
 from vlearn.errors import InvalidInput, TooLarge
-from vlearn.study.base import suggest
+from vlearn.study.spec.section import suggest
 
 SAMPLE_ROWS = 1000
 NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")

@@ -18,7 +18,7 @@ from vlearn.reporting.charts import (
     line_chart,
 )
 from vlearn.reporting.pictures import action_colour, chance_axis, shown_actions
-from vlearn.service.explain import Curve, Explanation
+from vlearn.service.explain.reasons import Curve, Explanation
 from vlearn.study import Study
 
 MOST_PUSHES = 6

@@ -9,12 +9,14 @@ from typing import Annotated, Literal
 from fastapi import Form, Request, Response, UploadFile
 from fastapi.responses import HTMLResponse
 
-from vlearn.api import transfer as downloads
 from vlearn.api.parameters import PATIENT, STUDY, Name, Number, TheService
+from vlearn.api.routes import transfer as downloads
 from vlearn.errors import Conflict, InvalidInput
-from vlearn.service import fits, oversight, patients, studies, transfer, versions
+from vlearn.service import oversight, studies, transfer
 from vlearn.service.access import Access
 from vlearn.service.context import Service
+from vlearn.service.fitting import fits, versions
+from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 from vlearn.web import forms
 from vlearn.web.guard import Flag, PatientName, TheAuthor, TheTrial, go_to, pages, show
@@ -70,7 +72,7 @@ def erase(
     service: TheService, caller: TheAuthor, study: Name, patient: PatientName, confirm: Text = ""
 ) -> Response:
     forms.require_confirmation(confirm, patient)
-    patients.erase(service, caller, study, patient)
+    participation.erase(service, caller, study, patient)
     return go_to(f"/studies/{study}/patients")
 
 
@@ -93,7 +95,7 @@ def board_report(
 def set_excluded(
     service: TheService, caller: TheAuthor, study: Name, patient: PatientName, excluded: Flag
 ) -> Response:
-    patients.set_excluded(service, caller, study, patient, excluded)
+    participation.set_excluded(service, caller, study, patient, excluded)
     return go_to(f"{patient_path(patient, study)}/enrolment")
 
 

@@ -5,8 +5,12 @@ from fastapi import Request, Response
 from vlearn.api.parameters import PATIENT, STUDY, Number, TheCaller, TheService
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.reporting.trends import By
-from vlearn.service import explain, health, oversight, patients, progress, seen, versions
+from vlearn.service import oversight
 from vlearn.service.access import Access
+from vlearn.service.explain import logged_states, reasons
+from vlearn.service.fitting import versions
+from vlearn.service.monitoring import health
+from vlearn.service.patients import participation, progress
 from vlearn.storage.paging import Window
 from vlearn.web.guard import ROWS, Cursor, PatientName, TheTrial, pages, show
 
@@ -47,10 +51,12 @@ def patient_page(
     cursor: Cursor = None,
 ) -> Response:
     study = trial.study.name
-    status = patients.status(service, study, patient)
-    found = patients.history(service, study, patient, Window(cursor, ROWS, newest_first=True))
+    status = participation.status(service, study, patient)
+    found = participation.history(service, study, patient, Window(cursor, ROWS, newest_first=True))
     try:
-        explained = explain.explain(service, study, patient, {}, seen.states(service, study))
+        explained = reasons.explain(
+            service, study, patient, {}, logged_states.states(service, study)
+        )
     except InvalidInput:  # They have no whole state yet, or one that an amendment has ruled out.
         explained = None
     return show(
@@ -85,5 +91,5 @@ def policy_page(
         "policy.html",
         policy=policy,
         serving=trial.version and versions.describe(service, study, trial.version),
-        contrast=None if serves else seen.contrast(service, study, version),
+        contrast=None if serves else logged_states.contrast(service, study, version),
     )

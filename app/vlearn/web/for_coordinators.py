@@ -10,12 +10,13 @@ from pydantic import BaseModel, ValidationError
 from vlearn.api.parameters import PATIENT, STUDY, Name, Number, TheCaller, TheService
 from vlearn.errors import Conflict, InvalidInput, NotFound
 from vlearn.messages import Enrolment
-from vlearn.service import access, patients
+from vlearn.service import access
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import Service, Trial
+from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
-from vlearn.study.base import explain
-from vlearn.study.variables import Label
+from vlearn.study.spec.section import explain
+from vlearn.study.spec.variables import Label
 from vlearn.web import forms
 from vlearn.web.guard import (
     ROWS,
@@ -52,7 +53,7 @@ def enrol(
         new = _NewPatient.model_validate({"patient": typed.get("patient", "")})
         given = Enrolment(timezone=typed.get("timezone") or None, baseline=baseline)
         _require_new(service, study.name, new.patient)
-        patients.enrol(service, caller, study.name, new.patient, given)
+        participation.enrol(service, caller, study.name, new.patient, given)
     except (ValidationError, InvalidInput, Conflict) as error:
         refusal = explain(error.errors()) if isinstance(error, ValidationError) else error
         fault = forms.in_plain_words(study, refusal)
@@ -64,7 +65,7 @@ def enrol(
 def enrolment(
     request: Request, service: TheService, trial: TheTrial, patient: PatientName
 ) -> Response:
-    status = patients.status(service, trial.study.name, patient)
+    status = participation.status(service, trial.study.name, patient)
     return show(request, "enrolment.html", patient=status)
 
 
@@ -76,8 +77,8 @@ def set_timezone(
     patient: PatientName,
     timezone: Annotated[str, Form(max_length=100)],
 ) -> Response:
-    patients.status(service, study, patient)  # A stale page must not enrol someone erased.
-    patients.enrol(service, caller, study, patient, Enrolment(timezone=timezone.strip()))
+    participation.status(service, study, patient)  # A stale page must not enrol someone erased.
+    participation.enrol(service, caller, study, patient, Enrolment(timezone=timezone.strip()))
     return go_to(f"{patient_path(patient, study)}/enrolment")
 
 
@@ -87,9 +88,9 @@ def set_status(
     caller: TheAuthor,
     study: Name,
     patient: PatientName,
-    status: Annotated[patients.Status, Form()],
+    status: Annotated[participation.Status, Form()],
 ) -> Response:
-    patients.set_status(service, caller, study, patient, status)
+    participation.set_status(service, caller, study, patient, status)
     return go_to(f"{patient_path(patient, study)}/enrolment")
 
 
@@ -129,7 +130,7 @@ def revoke_token(service: TheService, caller: TheAuthor, study: Name, id: Number
 def _require_new(service: Service, study: str, patient: str) -> None:
     """The service would take a second enrolment for a change of zone: here it is a mistyped ID."""
     with suppress(NotFound):
-        patients.status(service, study, patient)
+        participation.status(service, study, patient)
         raise Conflict(f"“{patient}” is enrolled already; check the ID", "patient")
 
 

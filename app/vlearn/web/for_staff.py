@@ -6,8 +6,9 @@ from fastapi import Query, Request, Response
 
 from vlearn import limits
 from vlearn.api.parameters import STUDY, TheCaller, TheService
-from vlearn.service import roster, studies
+from vlearn.service import studies
 from vlearn.service.access import Access
+from vlearn.service.patients import roster
 from vlearn.storage.paging import Window
 from vlearn.study.source import to_toml
 from vlearn.web.guard import ROWS, Cursor, TheTrial, go_to, pages, show

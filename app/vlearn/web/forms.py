@@ -6,7 +6,7 @@ from contextlib import suppress
 from vlearn.errors import InvalidInput, VlearnError
 from vlearn.reporting import words
 from vlearn.study import Study, Variable, tracked
-from vlearn.study.variables import Value
+from vlearn.study.spec.variables import Value
 
 
 def values(

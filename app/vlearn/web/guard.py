@@ -11,10 +11,10 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from fastapi.routing import APIRoute
 from pydantic import BeforeValidator
 
-from vlearn.api.edge import allow_file
 from vlearn.api.guard import Handler
+from vlearn.api.http.edge import allow_file
+from vlearn.api.http.problems import to_problem
 from vlearn.api.parameters import Name, TheCaller, TheService
-from vlearn.api.problems import to_problem
 from vlearn.errors import Unauthenticated
 from vlearn.service.access import Access, Caller, authenticate
 from vlearn.service.context import Trial

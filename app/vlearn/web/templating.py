@@ -6,7 +6,7 @@ from urllib.parse import quote
 from jinja2 import pass_context
 from jinja2.runtime import Context
 
-from vlearn.analysis.answers import answers
+from vlearn.analysis.results.answers import answers
 from vlearn.reporting.html import environment
 from vlearn.web import curves, timeline
 

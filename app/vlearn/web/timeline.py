@@ -19,10 +19,10 @@ from vlearn.reporting.charts.lines import LEVEL
 from vlearn.reporting.charts.svg import INK
 from vlearn.reporting.pictures import chance_axis, time_axis
 from vlearn.reporting.trends import By
-from vlearn.service.patients import LoggedDecision
-from vlearn.service.progress import Fared
+from vlearn.service.patients.participation import LoggedDecision
+from vlearn.service.patients.progress import Fared
 from vlearn.study import Study
-from vlearn.study.variables import Value
+from vlearn.study.spec.variables import Value
 
 MOST_VARIABLES = 6
 GAP = 2.5  # times a patient's usual step; a line stops at a longer one, such as a night

@@ -7,11 +7,11 @@ from fastapi import Request, Response
 
 from vlearn.api.parameters import PATIENT, STUDY, TheService
 from vlearn.errors import InvalidInput
-from vlearn.service import explain, seen
 from vlearn.service.access import Access
 from vlearn.service.context import Service, Trial
+from vlearn.service.explain import logged_states, reasons
 from vlearn.study import Variable
-from vlearn.study.variables import Value
+from vlearn.study.spec.variables import Value
 from vlearn.web.forms import in_plain_words
 from vlearn.web.guard import PatientName, TheTrial, Typed, pages, show
 
@@ -37,14 +37,14 @@ def _page(
     request: Request, service: Service, trial: Trial, patient: str | None, typed: Mapping[str, str]
 ) -> Response:
     """Until the form is sent, the state is the patient's latest, or else a typical one."""
-    name, levers = trial.study.name, explain.levers(trial)
-    data, sent = seen.states(service, name), request.method == "POST"
+    name, levers = trial.study.name, reasons.levers(trial)
+    data, sent = logged_states.states(service, name), request.method == "POST"
     state: Mapping[str, Value] = {} if patient else data.typical_state(levers)
     if sent:
         state = {key: one for key in levers if (one := typed.get(f"state.{key}"))}
     explained, fault, chosen = None, None, typed.get("curve", "")
     try:
-        explained = explain.explain(service, name, patient, state, data)
+        explained = reasons.explain(service, name, patient, state, data)
     except InvalidInput as error:
         fault = in_plain_words(trial.study, error) if sent or state else None
     if explained and not sent:

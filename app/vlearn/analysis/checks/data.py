@@ -6,7 +6,7 @@ import numpy as np
 
 from vlearn.analysis.checks.remarks import FEW_DECISIONS, listed, note, warning
 from vlearn.analysis.checks.tally import Tally
-from vlearn.analysis.findings import Diagnostic
+from vlearn.analysis.results.findings import Diagnostic
 from vlearn.analysis.sample import Sample
 from vlearn.analysis.sample.block import PROBABILITY, UTILITY
 from vlearn.learning.intervals import FEWEST_PATIENTS, effective_size

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from vlearn.analysis.checks.remarks import note, warning
-from vlearn.analysis.findings import Diagnostic
-from vlearn.analysis.policy import Policy
+from vlearn.analysis.policies.policy import Policy
+from vlearn.analysis.results.findings import Diagnostic
 from vlearn.analysis.sample import Block, Sample
 from vlearn.analysis.valuing import Valued, Valuer
 from vlearn.learning.calibration import SURE

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import get_args
 
-from vlearn.analysis.findings import Diagnostic, Severity
+from vlearn.analysis.results.findings import Diagnostic, Severity
 from vlearn.reporting import words
 
 FEW_DECISIONS, TOO_FEW_DECISIONS = 30, 5

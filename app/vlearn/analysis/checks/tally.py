@@ -11,7 +11,7 @@ from vlearn.arrays import Ints
 from vlearn.learning.calibration import Calibration
 from vlearn.learning.propensity import LEAST, Propensity
 from vlearn.learning.scaling import Scaling, with_intercept
-from vlearn.study.runs import changes
+from vlearn.study.data.runs import changes
 
 FAULTS = {
     PROBABILITY: "a probability too small to be believed",

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vlearn.analysis.checks.remarks import FEW_DECISIONS, TOO_FEW_DECISIONS, listed, note, warning
-from vlearn.analysis.findings import Diagnostic
+from vlearn.analysis.results.findings import Diagnostic
 from vlearn.analysis.valuing import Valued, Valuer
 from vlearn.analysis.valuing.valuer import Estimate
 from vlearn.learning.calibration import SURE

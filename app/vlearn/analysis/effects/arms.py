@@ -12,8 +12,8 @@ from vlearn.inference.design import Design
 from vlearn.inference.excursion import excursion_effect
 from vlearn.reporting.effects import ArmDifference
 from vlearn.study import Study
-from vlearn.study.arms import LEARNED
-from vlearn.study.runs import changes
+from vlearn.study.data.runs import changes
+from vlearn.study.spec.arms import LEARNED
 
 LEARNED_ARM = (
     "An arm that learns is compared as it was served in this trial. Its patients share one "

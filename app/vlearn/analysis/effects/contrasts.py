@@ -15,8 +15,8 @@ from vlearn.blocks import Blocks
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.inference.excursion import Aliased, Excursion, excursion_effect
 from vlearn.reporting.effects import Effect, JointTest
-from vlearn.study.base import suggest
-from vlearn.study.variables import Value
+from vlearn.study.spec.section import suggest
+from vlearn.study.spec.variables import Value
 
 
 @dataclass(frozen=True)

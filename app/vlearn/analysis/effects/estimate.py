@@ -19,7 +19,7 @@ from vlearn.inference.excursion import Scale
 from vlearn.reporting.effects import Effects, Marginal, MissingOutcomes, PeriodEffect
 from vlearn.study import Log, Study
 from vlearn.study.expressions import Expression
-from vlearn.study.variables import Value
+from vlearn.study.spec.variables import Value
 
 FEWEST_DEGREES_OF_FREEDOM = 10  # with fewer, controls cost more width than they are likely to save
 RELATED = 0.5  # the correlation with the utility that shows which way an outcome is better

@@ -10,11 +10,11 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.inference.design import Design
 from vlearn.inference.excursion import LARGEST
 from vlearn.study import Log, Study
-from vlearn.study.chain import behaviour, evaluate_after, sift
-from vlearn.study.effects import terms
+from vlearn.study.data.runs import changes
+from vlearn.study.data.transitions import behaviour, evaluate_after, sift
 from vlearn.study.expressions import Expression
 from vlearn.study.memory import resolve
-from vlearn.study.runs import changes
+from vlearn.study.spec.effects import terms
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from vlearn.inference.power import (
     trend,
 )
 from vlearn.reporting.sizing import Assumptions, SampleSize, Shape
-from vlearn.study.base import explain
+from vlearn.study.spec.section import explain
 
 FEWEST_PATIENTS = 10  # as in MRTSampleSize: with fewer, the F distribution is a poor guide
 TERMS = {"constant": 1, "linear": 2, "quadratic": 3}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vlearn.analysis.policy import Policy
+from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.sample import Block, Sample
 from vlearn.arrays import Floats
 from vlearn.blocks import add
@@ -16,8 +16,8 @@ from vlearn.learning.iteration.rows import Rows, centring
 from vlearn.learning.iteration.structure import Layout, Structure, choose
 from vlearn.learning.scaling import side_by_side
 from vlearn.study import Study, feature_names
+from vlearn.study.data.runs import decayed_sums
 from vlearn.study.memory.recent import recent
-from vlearn.study.runs import decayed_sums
 
 CLOCK = "clock.decision"
 CERTAIN = 1e-3  # an addition whose p-value is this far below its level is made in every fold

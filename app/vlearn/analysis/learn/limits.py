@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from vlearn.analysis.policy import DoseLimit
+from vlearn.analysis.policies.policy import DoseLimit
 from vlearn.analysis.sample import Block
 from vlearn.study.memory.recent import LIMIT_DECAY, recent
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from vlearn.analysis.learn.iterate import iterate
 from vlearn.analysis.learn.limits import dose_limits
-from vlearn.analysis.policy import Policy
-from vlearn.analysis.provenance import record
+from vlearn.analysis.policies.policy import Policy
+from vlearn.analysis.policies.provenance import record
 from vlearn.analysis.sample import Block, Sample
 from vlearn.analysis.sample.reference import reference_states
 from vlearn.arrays import Floats
@@ -21,9 +21,9 @@ from vlearn.learning.scaling import Scaling
 from vlearn.learning.search import Objective, anneal, climb
 from vlearn.learning.transitions import Transitions
 from vlearn.study import Study, feature_names
-from vlearn.study.constraints import score_quantiles
-from vlearn.study.estimator import Estimator
 from vlearn.study.memory import tracked
+from vlearn.study.protocol.constraints import score_quantiles
+from vlearn.study.spec.estimator import Estimator
 
 BASIS: BasisName = "forecast"
 POLICY_PENALTY = 3e-4

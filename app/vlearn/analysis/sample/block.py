@@ -12,7 +12,7 @@ from vlearn.learning.propensity import Choices
 from vlearn.learning.scaling import side_by_side
 from vlearn.learning.transitions import States, Transitions
 from vlearn.study import Chain, Inputs, Study, encode
-from vlearn.study.runs import changes, positions
+from vlearn.study.data.runs import changes, positions
 
 PROBABILITY, UTILITY = "the probability", "the utility"  # keys of `repaired` that are no variable
 

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from vlearn.analysis.findings import Rows
+from vlearn.analysis.results.findings import Rows
 from vlearn.analysis.sample.block import UTILITY
 from vlearn.arrays import Floats, Ints
 from vlearn.learning.intervals import FEWEST_PATIENTS, periods
 from vlearn.study import Chain, Source, Study
-from vlearn.study.runs import changes
+from vlearn.study.data.runs import changes
 
 
 @dataclass(frozen=True)

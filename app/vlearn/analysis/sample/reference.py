@@ -9,10 +9,10 @@ from vlearn.arrays import Bools
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.learning.transitions import NOBODY, States
 from vlearn.study import Inputs, Log, Study, encode
-from vlearn.study.chain import context_of
-from vlearn.study.rules import allowed_by, find_bars
-from vlearn.study.runs import changes
-from vlearn.study.states import to_inputs
+from vlearn.study.data.runs import changes
+from vlearn.study.data.states import to_inputs
+from vlearn.study.data.transitions import context_of
+from vlearn.study.protocol.rules import allowed_by, find_bars
 
 
 def in_words(study: Study) -> str:

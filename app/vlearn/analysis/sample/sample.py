@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from vlearn.analysis.findings import Rows
+from vlearn.analysis.results.findings import Rows
 from vlearn.analysis.sample.block import PROBABILITY, UTILITY, Block, choices_at, joined
 from vlearn.analysis.sample.census import Census, measured
 from vlearn.arrays import Floats, Ints

@@ -9,7 +9,7 @@ from scipy.special import fdtrc
 from vlearn.analysis.sample import Block
 from vlearn.analysis.valuing.columns import demeaned
 from vlearn.arrays import Floats, Ints
-from vlearn.study.runs import changes, decayed_sums, latest
+from vlearn.study.data.runs import changes, decayed_sums, latest
 
 LONGEST_DECAY = 0.95  # a longer memory than this would be nearly all noise
 LEVELS_DIFFER = 0.01  # the p-value below which patients are given levels of their own

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from vlearn.analysis.learn.limits import dose_limits
-from vlearn.analysis.policy import DoseLimit
+from vlearn.analysis.policies.policy import DoseLimit
 from vlearn.analysis.sample import Block, Sample, states_at
 from vlearn.analysis.valuing.columns import bends_in, clocks, doses
 from vlearn.analysis.valuing.history import LONGEST_DECAY, Levels, dose_traces

@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vlearn.analysis.policy import Policy
+from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.sample import Block, Sample
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
 from vlearn.learning.policy import renormalize
 from vlearn.study import Study
-from vlearn.study.constraints import starting
 from vlearn.study.expressions import Expression
+from vlearn.study.protocol.constraints import starting
 
 Function = Callable[[dict[str, NDArray[Any]]], ArrayLike]
 

@@ -19,7 +19,7 @@ from vlearn.analysis.valuing.policies import CrossFitted, Logged, Target, served
 from vlearn.arrays import Floats
 from vlearn.learning.intervals import corrected_residuals
 from vlearn.learning.propensity import LEAST, Propensity
-from vlearn.study.runs import changes, decayed_sums, positions
+from vlearn.study.data.runs import changes, decayed_sums, positions
 
 SHORTEST_DECAY = 0.8  # of the check on delayed effects, which a low discount must not blind
 AT_FLOOR = 1.2  # times its least probability: the policy would not give the action at all

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vlearn.analysis.findings import Value
+from vlearn.analysis.results.findings import Value
 from vlearn.analysis.sample import Sample, reference
 from vlearn.analysis.valuing.model import ValueModel
 from vlearn.analysis.valuing.policies import Logged, Served, Target

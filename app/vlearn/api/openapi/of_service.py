@@ -4,8 +4,8 @@ import json
 from copy import deepcopy
 from http import HTTPStatus
 
+from vlearn.api.http.problems import MEDIA_TYPE, Problem
 from vlearn.api.openapi.schemas import Json, nullable, operations, reached, ref
-from vlearn.api.problems import MEDIA_TYPE, Problem
 
 
 def finish(document: Json) -> Json:

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from vlearn.analysis.serving import draw, serve, uniform
+from vlearn.analysis.policies.serving import draw, serve, uniform
 from vlearn.service.audit.findings import Archive, Difference, in_batches
-from vlearn.service.draws import DRAW, untreated
-from vlearn.service.moments import personal_policy
-from vlearn.storage import patients
-from vlearn.storage.logs import to_allowed, to_arms, to_columns
+from vlearn.service.decisions.rows import DRAW, untreated
+from vlearn.service.decisions.situations import personal_policy
+from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
-from vlearn.storage.replay import History
+from vlearn.storage.queries.logs import to_allowed, to_arms, to_columns
+from vlearn.storage.records import patients
 from vlearn.storage.schema import decisions, scheduled
 from vlearn.storage.values import load
 

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, exc
 
 from vlearn.messages import Reply
 from vlearn.service.context import Trial
-from vlearn.storage import policies, studies
+from vlearn.storage.records import policies, studies
 from vlearn.study.memory import Memory
 
 Item = TypeVar("Item")

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from vlearn.service.audit.findings import Archive, Difference
-from vlearn.storage import digest, studies
+from vlearn.storage.integrity import digest
+from vlearn.storage.integrity.histories import TABLES, History
+from vlearn.storage.integrity.seals import TALLY, seal_of
 from vlearn.storage.paging import Record
-from vlearn.storage.replay import TABLES, History
+from vlearn.storage.records import studies
 from vlearn.storage.schema import decisions, patients, scheduled
-from vlearn.storage.seals import TALLY, seal_of
-from vlearn.study.arms import allocate
+from vlearn.study.spec.arms import allocate
 
 CHANGED = "was changed outside the service"
 

@@ -12,20 +12,20 @@ from operator import attrgetter
 import numpy as np
 
 from vlearn.arrays import Floats
-from vlearn.service import recall
 from vlearn.service.audit.findings import Archive, Difference, in_batches
-from vlearn.service.draws import still_allowed
-from vlearn.service.moments import Dose, Moment, bars_at, pushed, read, rule_reach
-from vlearn.storage import logs
-from vlearn.storage.logs import to_allowed, to_columns
+from vlearn.service.decisions import memories
+from vlearn.service.decisions.rows import still_allowed
+from vlearn.service.decisions.situations import Dose, Moment, bars_at, pushed, read, rule_reach
+from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
-from vlearn.storage.patients import Patient
-from vlearn.storage.replay import History
+from vlearn.storage.queries import logs
+from vlearn.storage.queries.logs import to_allowed, to_columns
+from vlearn.storage.records.patients import Patient
 from vlearn.storage.schema import decisions, fallbacks, outcomes, replaced_outcomes, scheduled
 from vlearn.storage.values import to_flags
 from vlearn.study import Inputs
 from vlearn.study.memory import Memory
-from vlearn.study.rules import allowed_by
+from vlearn.study.protocol.rules import allowed_by
 
 TOLERANCE = 1e-9  # relative: a running sum and one that is traced anew round differently
 _AT = attrgetter("at")
@@ -92,7 +92,7 @@ class _Past:
             return np.zeros(memory.size)
         added = logs.added_in(archive.connection, archive.trial.id, memory.study)
         log = logs.to_log(logs.pack([rows], [self.owner], added), memory.study)
-        return np.asarray(recall.traced(memory, log)[0])
+        return np.asarray(memories.traced(memory, log)[0])
 
     def _fall_back(self, decision: Record, row: Record) -> None:
         self.given[decision.id], self.held = row.given, None
@@ -104,7 +104,7 @@ class _Past:
         old, self.outcomes[decision.id] = self.outcomes.get(decision.id), outcome
         if self.held is None or not (self.memory and self.memory.needs_outcomes):
             return
-        if recall.can_revise(decision, self.rows[-1].revision):
+        if memories.can_revise(decision, self.rows[-1].revision):
             later = len(self.rows) - bisect_right(self.rows, decision.at, key=_AT)
             given = self.given.get(decision.id, decision.action)
             self.changes.append((later, decision.inputs, given, old, outcome))
@@ -193,7 +193,7 @@ def _recall(archive: Archive, memory: Memory, steps: Sequence[Step]) -> Floats:
             held[place] = past.trace(archive, memory, row)
     for depth in range(max(map(len, changes.values()), default=0)):
         due = {place: own[depth] for place, own in changes.items() if depth < len(own)}
-        held[list(due)] = recall.revised(memory, held[list(due)], list(due.values()))
+        held[list(due)] = memories.revised(memory, held[list(due)], list(due.values()))
     return held
 
 

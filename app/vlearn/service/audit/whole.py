@@ -7,8 +7,9 @@ from vlearn.service.audit.draws import check_draws, was_drawn
 from vlearn.service.audit.findings import Archive, Audit, Difference
 from vlearn.service.audit.replay import check_inputs
 from vlearn.service.context import Service
-from vlearn.storage import digest, enrolments, studies
-from vlearn.storage.replay import History, histories
+from vlearn.storage.integrity import digest
+from vlearn.storage.integrity.histories import History, histories
+from vlearn.storage.records import enrolments, studies
 from vlearn.storage.schema import decisions
 
 

@@ -11,10 +11,10 @@ from vlearn.reporting.board import WEEK, Course, Status
 from vlearn.storage.paging import Record
 from vlearn.storage.values import SECOND
 from vlearn.study import Log, Source, Study
-from vlearn.study.base import seconds
-from vlearn.study.chain import evaluate_after
+from vlearn.study.data.transitions import evaluate_after
 from vlearn.study.memory import resolve
-from vlearn.study.zones import DAY
+from vlearn.study.protocol.zones import DAY
+from vlearn.study.spec.section import seconds
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 from sqlalchemy import Connection
 
 from vlearn.reporting.board import Change
-from vlearn.storage import oversight, studies
+from vlearn.storage.queries import oversight
+from vlearn.storage.records import studies
 from vlearn.storage.values import load, to_datetime
 from vlearn.study import Study
 

@@ -19,8 +19,9 @@ from vlearn.service.audit import audit
 from vlearn.service.context import Service, Trial
 from vlearn.service.oversight import history
 from vlearn.service.oversight.courses import FollowUp
-from vlearn.storage import logs, oversight, patients, studies
 from vlearn.storage.paging import Record
+from vlearn.storage.queries import logs, oversight
+from vlearn.storage.records import patients, studies
 from vlearn.storage.values import SECOND, now, to_datetime, to_micros
 from vlearn.study import Log
 

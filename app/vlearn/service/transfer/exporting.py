@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 from vlearn.service.access import Caller
 from vlearn.service.context import Service
-from vlearn.storage import patients, studies
+from vlearn.storage.records import patients, studies
 from vlearn.storage.transfer import frames
 from vlearn.tables import export
 from vlearn.tables.export import Form

@@ -15,10 +15,10 @@ from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
 from vlearn.service.transfer.plan import Plan, plan, to_rows
 from vlearn.service.transfer.staging import publish, reveal, stage, staging
-from vlearn.storage import patients, studies
 from vlearn.storage.paging import Record
-from vlearn.tables.apart import read_apart
-from vlearn.tables.notes import calibration, mismatch
+from vlearn.storage.records import patients, studies
+from vlearn.tables.isolated_reader import read_apart
+from vlearn.tables.parsing.notes import calibration, mismatch
 
 Progress = Callable[[str, int, int | None], None]
 """Called with a stage, the rows that it has done, and how many it has to do if that is known."""

@@ -17,8 +17,8 @@ from vlearn.storage.values import SECOND
 from vlearn.study import Source, Study
 from vlearn.study.memory import resolve
 from vlearn.tables.export import spell, spell_time, to_log
-from vlearn.tables.notes import wrong_clock
-from vlearn.tables.records import Records
+from vlearn.tables.parsing.notes import wrong_clock
+from vlearn.tables.parsing.records import Records
 
 _KEY_PATTERN = TypeAdapter(Key).json_schema()["pattern"]
 PILOT = "pilot:"  # begins a pilot patient's id, so that the trial can have the same ids

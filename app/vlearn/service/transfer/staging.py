@@ -13,10 +13,10 @@ from sqlalchemy import Connection
 from vlearn.errors import Conflict, Unavailable
 from vlearn.service.context import Service, Trial
 from vlearn.service.transfer.plan import Plan
-from vlearn.storage import bulk, decisions, patients, studies
 from vlearn.storage.paging import Record
-from vlearn.storage.patients import Patient
-from vlearn.storage.transfer import hidden
+from vlearn.storage.records import decisions, patients, studies
+from vlearn.storage.records.patients import Patient
+from vlearn.storage.transfer import bulk, hidden
 from vlearn.storage.values import HOUR, dump, load, now
 from vlearn.study import Study
 

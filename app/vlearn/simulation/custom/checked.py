@@ -14,8 +14,8 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import InvalidInput
 from vlearn.simulation.worlds import Columns
 from vlearn.study import Study, Variable
-from vlearn.study.base import suggest
-from vlearn.study.states import to_column
+from vlearn.study.data.states import to_column
+from vlearn.study.spec.section import suggest
 
 FLAGS = {"available": True, "withdrawn": False, "completed": False}
 

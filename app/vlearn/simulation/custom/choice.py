@@ -12,7 +12,7 @@ from vlearn.simulation.custom.environments import Episodes, is_environment, regi
 from vlearn.simulation.custom.file import WorldFile
 from vlearn.simulation.worlds import WORLDS
 from vlearn.study import Study
-from vlearn.study.base import suggest
+from vlearn.study.spec.section import suggest
 
 
 def choose_world(

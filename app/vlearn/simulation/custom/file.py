@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any, Self
 
 from vlearn.errors import InvalidInput
-from vlearn.study.base import suggest
+from vlearn.study.spec.section import suggest
 
 MODULE = "vlearn_user_world"
 

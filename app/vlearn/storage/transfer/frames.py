@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import polars as pl
 from sqlalchemy import Connection
 
-from vlearn.storage.decisions import WITH_OUTCOME
-from vlearn.storage.logs import added_in
 from vlearn.storage.paging import Record
+from vlearn.storage.queries.logs import added_in
+from vlearn.storage.records.decisions import WITH_OUTCOME
 from vlearn.storage.schema import decisions
 from vlearn.storage.transfer.hidden import groups
 from vlearn.storage.values import dump

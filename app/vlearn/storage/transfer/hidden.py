@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from sqlalchemy import Connection, delete, select, update
 
-from vlearn.storage import enrolments
 from vlearn.storage.paging import Record
+from vlearn.storage.records import enrolments
 from vlearn.storage.schema import patients
 
 MOST_IDS = 5000  # in one statement

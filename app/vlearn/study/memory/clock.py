@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.study.base import seconds
+from vlearn.study.data.runs import changes, latest, positions
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.model import Study
-from vlearn.study.runs import changes, latest, positions
-from vlearn.study.variables import Inputs
-from vlearn.study.zones import DAY, local_time
+from vlearn.study.protocol.zones import DAY, local_time
+from vlearn.study.spec.section import seconds
+from vlearn.study.spec.variables import Inputs
 
 THURSDAY = 3  # the weekday of 1970-01-01
 

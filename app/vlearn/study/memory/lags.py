@@ -3,9 +3,9 @@
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.study.data.runs import latest, windows
 from vlearn.study.memory.tracker import Tracker
-from vlearn.study.runs import latest, windows
-from vlearn.study.variables import Inputs, StateVariable
+from vlearn.study.spec.variables import Inputs, StateVariable
 
 
 def shifted(window: Floats, newest: Floats) -> Floats:

@@ -8,18 +8,18 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.study.base import seconds
-from vlearn.study.derived import CLOCK
-from vlearn.study.log import Log
+from vlearn.study.data.log import Log
+from vlearn.study.data.runs import changes, positions
 from vlearn.study.memory import lags, sums
 from vlearn.study.memory.clock import Clock, wall_clock
 from vlearn.study.memory.pace import Pace
 from vlearn.study.memory.recent import Doses, recent
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.model import Study
-from vlearn.study.rules import allowed_by, condition_bars
-from vlearn.study.runs import changes, positions
-from vlearn.study.variables import Inputs, Variable
+from vlearn.study.protocol.rules import allowed_by, condition_bars
+from vlearn.study.spec.derived import CLOCK
+from vlearn.study.spec.section import seconds
+from vlearn.study.spec.variables import Inputs, Variable
 
 
 def tracked(study: Study) -> dict[str, Variable]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.memory.tracker import Tracker
-from vlearn.study.variables import Inputs
+from vlearn.study.spec.variables import Inputs
 
 FORGETTING = 0.8  # a day; lower follows a change of routine sooner, and is noisier
 MOST_CARRIED = 2  # days' budgets; more holds the mean closer, and allows a longer burst

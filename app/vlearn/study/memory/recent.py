@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.study.data.runs import decayed_sums
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.model import Study
-from vlearn.study.runs import decayed_sums
-from vlearn.study.variables import Inputs
+from vlearn.study.spec.variables import Inputs
 
 SPANS = (2, 5, 10, 20)  # decisions
 LIMIT_DECAY = 1 - 1 / 10  # of the series that the dose limit watches

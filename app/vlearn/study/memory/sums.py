@@ -5,12 +5,12 @@ from abc import abstractmethod
 import numpy as np
 
 from vlearn.arrays import Floats, Ints
-from vlearn.study.derived import Running
+from vlearn.study.data.runs import decayed_sums, windows
 from vlearn.study.expressions import Expression
 from vlearn.study.memory.lags import shifted
 from vlearn.study.memory.tracker import Tracker
-from vlearn.study.runs import decayed_sums, windows
-from vlearn.study.variables import Inputs
+from vlearn.study.spec.derived import Running
+from vlearn.study.spec.variables import Inputs
 
 FAINTEST = 1e-9  # a mean whose known terms weigh less than this has no history
 

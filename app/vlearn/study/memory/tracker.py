@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from vlearn.arrays import Floats, Ints
-from vlearn.study.variables import Inputs
+from vlearn.study.spec.variables import Inputs
 
 
 class Tracker(ABC):

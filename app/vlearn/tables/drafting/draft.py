@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from vlearn.errors import InvalidInput
-from vlearn.study.columns import Columns
 from vlearn.study.model import RESERVED
-from vlearn.tables.cells import FLAGS, NO_ANSWER, Cells, spelling
+from vlearn.study.spec.columns import Columns
 from vlearn.tables.drafting.leaks import sign_of_coming_later, why_not_state
 from vlearn.tables.drafting.profiles import Profile
 from vlearn.tables.drafting.roles import Roles, find_roles
 from vlearn.tables.formats.sources import open_table
-from vlearn.tables.records import naming
+from vlearn.tables.parsing.cells import FLAGS, NO_ANSWER, Cells, spelling
+from vlearn.tables.parsing.records import naming
 from vlearn.tables.table import quoted
 
 MOST_VARIABLES = 12

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vlearn.arrays import Bools
-from vlearn.study.columns import is_timezone
+from vlearn.study.spec.columns import is_timezone
 from vlearn.tables.drafting.draws import CLEAR
 from vlearn.tables.drafting.headers import BEFORE, LATER, ODDS, STATE, rank
 from vlearn.tables.drafting.profiles import REPEATS, Profile

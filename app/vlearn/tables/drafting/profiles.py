@@ -12,8 +12,8 @@ from vlearn import limits
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import InvalidInput
 from vlearn.study import Variable
-from vlearn.tables.cells import FLAGS, Cells, spelling
 from vlearn.tables.drafting.headers import OPAQUE, rank, words
+from vlearn.tables.parsing.cells import FLAGS, Cells, spelling
 
 REPEATS = 8  # rows that must bear out a relation between columns, so that it is not chance
 

@@ -10,11 +10,11 @@ import polars as pl
 from vlearn import limits
 from vlearn.arrays import Bools
 from vlearn.errors import InvalidInput
-from vlearn.study.base import suggest
-from vlearn.tables.cells import FLAGS, Cells, spelling
+from vlearn.study.spec.section import suggest
 from vlearn.tables.drafting.draws import CLEAR, Draws, Reading, find_readings
 from vlearn.tables.drafting.headers import BEFORE, HARMFUL, NOTHING, ODDS, STATE, rank, words
 from vlearn.tables.drafting.profiles import REPEATS, Profile, most_readable, named, profile
+from vlearn.tables.parsing.cells import FLAGS, Cells, spelling
 from vlearn.tables.table import plain, quoted
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from vlearn.errors import InvalidInput
-from vlearn.study.columns import Columns, is_timezone
+from vlearn.study.spec.columns import Columns, is_timezone
 from vlearn.tables.formats.extras import library
 from vlearn.tables.formats.packed import Packed
 from vlearn.tables.table import Table, as_text, choose_table, clock_time, positions, spell_labels

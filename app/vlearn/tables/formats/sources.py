@@ -14,7 +14,7 @@ from typing import Any
 
 from vlearn import limits
 from vlearn.errors import InvalidInput, TooLarge
-from vlearn.study.columns import Columns
+from vlearn.study.spec.columns import Columns
 from vlearn.tables.formats.delimited import find_encoding, read_delimited, read_lines
 from vlearn.tables.formats.documents import read_documents
 from vlearn.tables.formats.frames import read_frame, read_parquet

@@ -1,0 +1,89 @@
+"""Value a learned policy beside the others, and run every check."""
+
+import numpy as np
+
+from vlearn.analysis.checks import data, values
+from vlearn.analysis.checks import learned as of_learned
+from vlearn.analysis.checks.remarks import ranked
+from vlearn.analysis.checks.tally import Tally
+from vlearn.analysis.effects.estimate import in_words, marginal_effects
+from vlearn.analysis.learn import Learned
+from vlearn.analysis.policies.dependence import additions, describe
+from vlearn.analysis.policies.policy import Policy
+from vlearn.analysis.results.summary import Comparison, Summary
+from vlearn.analysis.sample import Sample
+from vlearn.analysis.valuing import Constant, CrossFitted, Logged, Served, Start, Valued, Valuer
+from vlearn.analysis.valuing.policies import served
+from vlearn.errors import NotEnoughData
+
+
+def summarize(
+    valuer: Valuer, learned: Learned, serving: Policy | None = None
+) -> tuple[Summary, dict[str, str]]:
+    """The summary, and what was wild in each patient's rows. `serving` is one more to compare."""
+    sample, study, policy = valuer.sample, valuer.sample.study, learned.policy
+    ours, logged, start, *others = valuer(
+        [
+            CrossFitted(study, policy, folds=learned.folds),
+            Logged(),
+            Start.of(sample),
+            *map(Constant, range(len(study.actions))),
+            *([Served(study, serving)] if serving else []),
+        ]
+    )
+    if ours is None:
+        raise NotEnoughData("The learned policy agrees with no held-out decision. Gather more.")
+    constants, tally = list(zip(study.actions, others, strict=False)), Tally.of(sample)
+    gains = [(start, "the starting probabilities"), (logged, "the logged policy")]
+    delays = (
+        diagnostic
+        for rival, name in gains
+        if rival
+        for diagnostic in values.of_delays(valuer, rival.difference, f"the gain over {name}")
+    )
+    found = [
+        *values.of_policy(valuer, ours, "the learned policy"),
+        *filter(None, [next(delays, None)]),
+        *of_learned.of_relearning(sample, ours),
+        *of_learned.of_doses(sample, study, policy),
+        *of_learned.of_floor(valuer, ours),
+        *data.of_data(sample, tally),
+        *values.of_constants(
+            [name for name, one in constants if one and any(values.of_policy(valuer, one, name))]
+        ),
+        *[of_learned.WEAK_SIGNAL] * learned.weak_signal,
+    ]
+    some = sample.subsample
+    choices = some.choices[some.terms]
+    choices = choices if choices.any() else np.ones(len(choices), dtype=bool)
+    offered = served(study, policy, some, choices).mean(axis=0)
+    summary = Summary(
+        study=study.name,
+        discount=study.discount,
+        utility=in_words(study, study.utility_expression)[0],
+        rows=sample.rows,
+        value=ours.own.value,
+        logged=_compare("logged", logged),
+        start=_compare("start", start),
+        constants=tuple(_compare(*one) for one in constants),
+        serving=serving and _compare("serving", others[-1]),
+        effective_sample_size=ours.moments.at_choices.effective_size,
+        probabilities=dict(zip(study.actions, offered.tolist(), strict=True)),
+        dependence=describe(policy, {name: one[choices] for name, one in some.inputs.items()}),
+        added=additions(policy),
+        weak_signal=learned.weak_signal,
+        diagnostics=ranked(found),
+        estimator=learned.settings.model_dump(mode="json", exclude_none=True),
+    )
+    return summary, dict(tally.outlying)
+
+
+def with_effects(summary: Summary, sample: Sample) -> Summary:
+    """With the answer to whether the actions work, which a rehearsal's fits do without."""
+    return summary.model_copy(update={"effects": marginal_effects(sample.study, sample.logs)})
+
+
+def _compare(name: str, other: Valued | None) -> Comparison:
+    if other is None:
+        return Comparison(name=name, value=None, difference=None)
+    return Comparison(name=name, value=other.own.value, difference=other.difference.value)

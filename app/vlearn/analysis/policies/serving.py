@@ -1,0 +1,89 @@
+"""The one way from a policy to probabilities, and from probabilities to an action."""
+
+import hmac
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from vlearn.analysis.policies.policy import Personal, Policy
+from vlearn.arrays import Bools, Floats, Ints
+from vlearn.study import Inputs, Study
+from vlearn.study.protocol.constraints import starting, warming_up
+from vlearn.study.spec.arms import LEARNED
+
+
+@dataclass(frozen=True)
+class Served:
+    """`probabilities` = ε·`universal` + (1 - ε)·`personal`, each within the protocol."""
+
+    probabilities: Floats  # [rows, actions]
+    universal: Floats
+    personal: Floats  # the universal one, for a patient with no policy of their own
+    epsilon: Floats  # [rows]
+    learned: Bools  # [rows]: the policy served, and not `start` or a fixed arm's action
+
+
+def serve(
+    study: Study,
+    policy: Policy | None,
+    inputs: Inputs,
+    allowed: Bools,
+    personal: Sequence[Personal | None] = (),
+    arm: Ints | None = None,
+) -> Served:
+    """What each row is offered. `personal` is empty, or has an entry for each row.
+
+    The protocol and ε are those of `study`, which may have been amended since the policy's fit.
+    """
+    epsilon = np.ones(len(allowed))
+    preset, learned = by_protocol(study, inputs, allowed, arm, fitted=policy is not None)
+    if policy is None or not learned.any():
+        return Served(preset, preset, preset, epsilon, learned)
+
+    design = policy.design(inputs)
+    universal = own = policy.offer(study, inputs, allowed, design)
+    if study.learning.personalize and any(personal):
+        beta = np.array([(one or policy).coefficients for one in personal])
+        own = policy.offer(study, inputs, allowed, design, beta)
+        epsilon[:] = [study.learning.epsilon.after(one.fits if one else 0) for one in personal]
+    if not learned.all():
+        universal, own = (np.where(learned[:, None], one, preset) for one in (universal, own))
+        epsilon[~learned] = 1
+    # In this form, what the two agree on is served to the last bit: a 0, a 1 or a bound.
+    return Served(own + epsilon[:, None] * (universal - own), universal, own, epsilon, learned)
+
+
+def by_protocol(
+    study: Study, inputs: Inputs, allowed: Bools, arm: Ints | None, *, fitted: bool
+) -> tuple[Floats, Bools]:
+    """The probabilities that owe nothing to learning, and the rows that get a policy's instead."""
+    learned = np.full(len(allowed), fitted)
+    if study.randomization.warm_up:
+        learned &= ~warming_up(study, inputs)
+    if arm is not None and study.arms:
+        learned &= np.array([*(one.policy == LEARNED for one in study.arms.values()), True])[arm]
+    if learned.all():
+        return np.zeros(allowed.shape), learned
+    preset = starting(study, allowed, inputs)
+    for position, one in enumerate(study.arms.values()):
+        if arm is not None and one.is_fixed:
+            rows, action = arm == position, study.actions.index(one.policy)
+            preset[rows] = np.eye(len(study.actions))[action * allowed[rows, action]]
+    return preset, learned
+
+
+def uniform(secret: bytes, patient: str, key: str) -> float:
+    """A number in [0, 1) with 53 random bits, which only the holder of `secret` can predict."""
+    digest = hmac.digest(secret, f"{len(patient)}:{patient}{key}".encode(), "sha256")
+    return (int.from_bytes(digest[:8]) >> 11) / (1 << 53)
+
+
+def draw(probabilities: Sequence[float], chance: float) -> int:
+    """The action whose slice of [0, 1) holds `chance`."""
+    for action, reach in enumerate(accumulate(probabilities)):
+        if chance < reach:
+            return action
+    # Rounding can leave the last slice a hair short of 1.
+    return max(action for action, probability in enumerate(probabilities) if probability > 0)

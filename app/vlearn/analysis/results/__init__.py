@@ -1,0 +1,1 @@
+"""What fits and evaluations return, as figures and as words."""

@@ -1,0 +1,1 @@
+"""A study's health, its alerts, and who is told of them."""

@@ -1,0 +1,110 @@
+"""What is settled when a patient joins: their baseline, their time zone and their arm."""
+
+from collections.abc import Sequence
+from math import isnan, nan
+
+from sqlalchemy import Connection
+
+from vlearn.errors import Conflict, InvalidInput
+from vlearn.messages import Enrolment
+from vlearn.service.access import Caller
+from vlearn.service.context import Trial
+from vlearn.service.decisions.situations import to_moment
+from vlearn.storage.records import enrolments, patients, studies
+from vlearn.storage.records.patients import Patient
+from vlearn.storage.values import dump, load
+from vlearn.study import Study
+from vlearn.study.spec.arms import allocate
+from vlearn.study.spec.columns import is_timezone
+from vlearn.study.spec.variables import to_numbers
+
+
+def apply(
+    connection: Connection, trial: Trial, caller: Caller, patient: Patient, given: Enrolment
+) -> list[str]:
+    """Enrol a patient or change what may change, on record. Returns the keys that were ignored."""
+    study = trial.study
+    if patient.pilot:
+        raise Conflict("this is the id of a pilot's patient; use another in the trial", "patient")
+    changes = _zone(study, patient, given) | _baseline(study, patient, given)
+    for name, value in changes.items():
+        setattr(patient, name, value)
+    if not patient.id:
+        baseline_of(study, patient)
+        join(connection, trial, [patient])
+        studies.add_event(connection, trial.id, caller.actor, "patient enrolled", patient.id)
+    elif changes:
+        patients.change(connection, patient.id, **changes)
+        keys = [key for key in ("timezone", "baseline") if key in changes]
+        studies.add_event(
+            connection, trial.id, caller.actor, "patient changed", patient.id, keys=keys
+        )
+    unknown = [f"baseline.{name}" for name in given.baseline if name not in study.baseline]
+    return [key[:200] for key in [*(given.model_extra or ()), *unknown][:100]]
+
+
+def join(connection: Connection, trial: Trial, among: Sequence[Patient]) -> None:
+    """Enrol those who are new, and give an arm to those who need one."""
+    study = trial.study
+    patients.enrol(connection, trial.id, [patient for patient in among if not patient.id])
+    for patient in among if study.arms else ():
+        if patient.arm is None:
+            stratum = stratum_of(study, patient)
+            place = enrolments.next_place(connection, trial.id, stratum)
+            patient.arm = allocate(study.arms, trial.secret, stratum, place)
+            patients.change(connection, patient.id, arm=patient.arm)
+            allocation = {"stratum": stratum, "place": place, "revision": trial.revision}
+            enrolments.change(connection, patient.id, arm=patient.arm, **allocation)
+
+
+def stratum_of(study: Study, patient: Patient) -> str:
+    baseline, variables = baseline_of(study, patient), study.baseline
+    values = {
+        name: variables[name].stand_in() if isnan(one) else one for name, one in baseline.items()
+    }
+    return dump([variables[name].to_value(values[name]) for name in study.randomization.stratify])
+
+
+def baseline_of(study: Study, patient: Patient) -> dict[str, float]:
+    """As numbers, with NaN only where a value stands in."""
+    stored, numbers = load(patient.baseline) or {}, {}
+    for name, variable in study.baseline.items():
+        value = stored.get(name, variable.earlier if patient.id else None)
+        if value is None and variable.missing == "refuse":
+            cause = "is missing; send it when the patient is enrolled"
+            raise InvalidInput(f"baseline.{name}: {cause}", f"baseline.{name}")
+        if variable.levels and value is not None:
+            value = (
+                variable.levels.index(value) if name in stored else variable.to_number(value, name)
+            )
+        numbers[name] = nan if value is None else float(value)
+    return numbers
+
+
+def _zone(study: Study, patient: Patient, given: Enrolment) -> dict[str, str | None]:
+    """The rows that are stored keep their zone, and so do late ones from before the change."""
+    if given.timezone in (None, patient.timezone):
+        return {}
+    if not is_timezone(given.timezone):
+        cause = f'unknown zone {given.timezone!r}; use one like "Europe/Paris"'
+        raise InvalidInput(f"timezone: {cause}", "timezone")
+    earlier = load(patient.earlier_zones) or []
+    if given.since or patient.last_at is not None:
+        since = (
+            to_moment(given.since, study, patient) if given.since else (patient.last_at or 0) + 1
+        )
+        earlier = [*(one for one in earlier if one[0] < since), [since, patient.zone_at(since - 1)]]
+    return {"timezone": given.timezone, "earlier_zones": dump(earlier) if earlier else None}
+
+
+def _baseline(study: Study, patient: Patient, given: Enrolment) -> dict[str, str | None]:
+    """A value can be corrected until a decision or the allocation has rested on it."""
+    declared = {name: one for name, one in given.baseline.items() if name in study.baseline}
+    stored, numbers = load(patient.baseline) or {}, to_numbers(study.baseline, declared, "baseline")
+    sent = {n: study.baseline[n].to_value(one) for n, one in numbers.items() if not isnan(one)}
+    for name, value in sent.items():
+        allocated = patient.arm and name in study.randomization.stratify
+        if stored.get(name) != value and (allocated or (name in stored and patient.decisions)):
+            cause = f"cannot change, since it went into {'their arm' if allocated else 'decisions'}"
+            raise Conflict(f"baseline.{name}: {cause}; leave it out", f"baseline.{name}")
+    return {} if stored | sent == stored else {"baseline": dump(stored | sent)}

@@ -1,0 +1,1 @@
+"""What shows that the record has not been changed."""

@@ -1,0 +1,1 @@
+"""Reading across tables, for fits, pages and reports."""

@@ -1,0 +1,131 @@
+"""Studies, their revisions, their audit trail and their count of refused requests."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, bindparam, insert, select, update
+
+from vlearn.storage.db.database import upsert
+from vlearn.storage.paging import Record, Window, page
+from vlearn.storage.schema import events, patients, policies, refusals, revisions, studies
+from vlearn.storage.values import HOUR, dump, now
+from vlearn.study import Study
+
+_BY_NAME = select(studies).where(studies.c.name == bindparam("name"))
+
+
+@dataclass(frozen=True)
+class Actor:
+    """Who makes a change, and why."""
+
+    name: str
+    reason: str | None = None
+
+
+def find(connection: Connection, name: str) -> Record | None:
+    return connection.execute(_BY_NAME, {"name": name}).first()
+
+
+def names(connection: Connection) -> Sequence[str]:
+    return connection.scalars(select(studies.c.name).order_by(studies.c.id)).all()
+
+
+def listing(
+    connection: Connection, only: str | None, window: Window
+) -> tuple[Sequence[Record], int | None]:
+    query = select(studies) if only is None else select(studies).where(studies.c.name == only)
+    return page(connection, query, studies.c.id, window)
+
+
+def add(connection: Connection, study: Study, next_due: int | None) -> int:
+    values = {"name": study.name, "secret": secrets.token_bytes(32), "stamp": _stamp()}
+    created = insert(studies).values(**values, revision=1, next_due=next_due, created_at=now())
+    study_id: int = connection.execute(created.returning(studies.c.id)).scalar_one()
+    add_revision(connection, study_id, 1, study)
+    return study_id
+
+
+def change(connection: Connection, study_id: int, **values: object) -> None:
+    connection.execute(update(studies).where(studies.c.id == study_id).values(**values))
+
+
+def restamp(connection: Connection, study_id: int, **values: object) -> None:
+    """A change that every process must load, and that makes a running fit start again."""
+    change(connection, study_id, stamp=_stamp(), **values)
+
+
+def add_revision(connection: Connection, study_id: int, revision: int, study: Study) -> None:
+    text = study.model_dump_json(exclude_none=True)
+    row = {"study_id": study_id, "revision": revision, "definition": text, "created_at": now()}
+    connection.execute(insert(revisions), row)
+
+
+def definition(connection: Connection, study_id: int, revision: int) -> Study:
+    query = select(revisions.c.definition).filter_by(study_id=study_id, revision=revision)
+    return Study.model_validate_json(connection.execute(query).scalar_one())
+
+
+def holdings(connection: Connection, study_id: int) -> tuple[bool, bool]:
+    """Whether the trial has patients of its own, and whether it has any rows or policies."""
+    among = select(patients.c.id).filter_by(study_id=study_id)
+    with_rows = among.where(patients.c.decisions + patients.c.entries > 0)
+    fitted = select(policies.c.version).filter_by(study_id=study_id)
+    query = select(among.filter_by(pilot=False).exists(), with_rows.exists() | fitted.exists())
+    has_patients, has_rows = connection.execute(query).one()
+    return has_patients, has_rows
+
+
+def revision_listing(
+    connection: Connection, study_id: int, window: Window
+) -> tuple[Sequence[Record], int | None]:
+    query = select(revisions).filter_by(study_id=study_id)
+    return page(connection, query, revisions.c.revision, window)
+
+
+def add_event(
+    connection: Connection,
+    study_id: int | None,
+    actor: Actor,
+    kind: str,
+    patient_id: int | None = None,
+    **detail: object,
+) -> None:
+    """Add to the audit trail. Patients go by id, so that erasing one leaves no name behind."""
+    row = {"study_id": study_id, "patient_id": patient_id, "kind": kind, "at": now()}
+    who = {"actor": actor.name, "reason": actor.reason}
+    connection.execute(insert(events), row | who | {"detail": dump(detail)})
+
+
+def event_listing(
+    connection: Connection, study_id: int, window: Window
+) -> tuple[Sequence[Record], int | None]:
+    query = (
+        select(events, patients.c.name.label("patient"))
+        .outerjoin(patients, patients.c.id == events.c.patient_id)
+        .where(events.c.study_id == study_id)
+    )
+    return page(connection, query, events.c.id, window)
+
+
+def erased(connection: Connection, study_id: int) -> Sequence[int]:
+    """The ids of the patients whose erasure is on record."""
+    query = select(events.c.patient_id).filter_by(study_id=study_id, kind="patient erased")
+    return connection.scalars(query).all()
+
+
+def count_refusal(connection: Connection, study_id: int, cause: str, latest: str) -> None:
+    first = {"study_id": study_id, "hour": now() // HOUR * HOUR, "cause": cause, "requests": 1}
+    last = {"latest": latest, "last_at": now()}
+    connection.execute(
+        upsert(connection, refusals)
+        .values(first | last)
+        .on_conflict_do_update(
+            index_elements=list(refusals.primary_key),
+            set_={"requests": refusals.c.requests + 1, **last},
+        )
+    )
+
+
+def _stamp() -> str:
+    return secrets.token_hex(12)
