@@ -12,7 +12,7 @@ from tests.inference.trials import SETTINGS, numeric
 from vlearn.blocks import Blocks
 from vlearn.cli.main import app
 from vlearn.errors import InvalidInput
-from vlearn.inference.design import Design
+from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import excursion_effect
 
 DESIGN = {"days": 20, "per_day": 2, "probability": 0.4, "availability": 0.7}
@@ -28,7 +28,9 @@ def test_the_power_is_that_of_simulated_trials(base_rate):
         day, treated = rows % 40 // 2.0, rng.random(len(rows)) < 0.4
         effect = treated * 0.26 * (1 - day / 19)
         outcome = rng.binomial(1, base_rate * np.exp(effect)) if base_rate else rng.normal(effect)
-        design = Design(rows // 40, treated, np.where(treated, 0.4, 0.6), 1.0 * outcome, day[None])
+        design = ContrastRows(
+            rows // 40, treated, np.where(treated, 0.4, 0.6), 1.0 * outcome, day[None]
+        )
         fit = excursion_effect(Blocks.of([design]), 1, "ratio" if base_rate else "difference")
         found.append(fit.beta.test()[1] < 0.05)
     assert np.mean(found) == pytest.approx(size.power, abs=0.08)

@@ -10,7 +10,7 @@ ALIASED = 1e-10  # a column is aliased if earlier ones leave less than this shar
 
 
 @dataclass(frozen=True)
-class Design:
+class ContrastRows:
     """Some patients' rows, each patient's together. Every row got one of the two actions."""
 
     patient: Ints
@@ -24,7 +24,7 @@ class Design:
         """Each patient's first row."""
         return np.flatnonzero(np.diff(self.patient, prepend=-1))
 
-    def collapsed(self, rows: Bools | slice = slice(None)) -> "Design":
+    def collapsed(self, rows: Bools | slice = slice(None)) -> "ContrastRows":
         """Some rows as one row for each patient and action, without the columns.
 
         With no moderator and no control it gives the same estimate and variance as the rows.
@@ -33,11 +33,13 @@ class Design:
         weights, totals = np.bincount(cell, weight), np.bincount(cell, weight * self.outcome[rows])
         seen = np.flatnonzero(weights)
         weights, no_columns = weights[seen], np.empty((0, len(seen)))
-        return Design(seen // 2, seen % 2 == 1, 1 / weights, totals[seen] / weights, no_columns)
+        return ContrastRows(
+            seen // 2, seen % 2 == 1, 1 / weights, totals[seen] / weights, no_columns
+        )
 
-    def __add__(self, other: "Design") -> "Design":
+    def __add__(self, other: "ContrastRows") -> "ContrastRows":
         """The rows of both, as of different patients."""
-        return Design(
+        return ContrastRows(
             np.r_[self.patient, other.patient + self.patient.max(initial=-1) + 1],
             np.r_[self.treated, other.treated],
             np.r_[self.probability, other.probability],
@@ -60,11 +62,11 @@ class Model:
         """Where β lies in θ = (α, β)."""
         return slice(1 + len(self.moderators) + len(self.controls), None)
 
-    def weights(self, design: Design) -> Floats:
+    def weights(self, design: ContrastRows) -> Floats:
         """W = q/p if treated, else (1 − q)/(1 − p)."""
         return np.where(design.treated, self.numerator, 1 - self.numerator) / design.probability
 
-    def regressors(self, design: Design) -> Floats:
+    def regressors(self, design: ContrastRows) -> Floats:
         """x = (g, (A − q)f) as [Q + P, rows]. g begins with f, and f with an intercept."""
         used, split = np.r_[self.moderators, self.controls], self.effect.start
         x = np.empty((split + 1 + len(self.moderators), len(design.outcome)))

@@ -13,7 +13,7 @@ import numpy as np
 from vlearn.arrays import Floats, Ints
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
-from vlearn.inference.design import Design, Model, independent
+from vlearn.inference.design import ContrastRows, Model, independent
 from vlearn.inference.wald import Estimates
 
 Scale = Literal["difference", "ratio"]
@@ -55,18 +55,22 @@ class Excursion:
     extent: Extent
     effective_patients: Floats  # for each of β: how many equal patients its information equals
 
-    def explained(self, design: Design) -> Floats:
+    def explained(self, design: ContrastRows) -> Floats:
         """gᵀα: what the model expects of each row before its action is drawn."""
         split = self.model.effect.start
         return self.theta[:split] @ self.model.regressors(design)[:split]
 
 
-def wcls(theta: Floats, x: Floats, design: Design, model: Model) -> tuple[Floats, Floats, Floats]:
+def wcls(
+    theta: Floats, x: Floats, design: ContrastRows, model: Model
+) -> tuple[Floats, Floats, Floats]:
     """r = Y − xᵀθ, with −∂r/∂θ = x twice: whole, and as the small-sample correction takes it."""
     return design.outcome - theta @ x, x, x
 
 
-def emee(theta: Floats, x: Floats, design: Design, model: Model) -> tuple[Floats, Floats, Floats]:
+def emee(
+    theta: Floats, x: Floats, design: ContrastRows, model: Model
+) -> tuple[Floats, Floats, Floats]:
     """r = exp(−A·fᵀβ)·(Y − exp(gᵀα + A·fᵀβ)), with −∂r/∂θ: whole, and through the bracket only."""
     split = model.effect.start
     g, treated_f = x[:split], x[: len(x) - split] * design.treated
@@ -81,7 +85,7 @@ RESIDUALS = {"difference": wcls, "ratio": emee}
 
 
 def excursion_effect(
-    blocks: Blocks[Design],
+    blocks: Blocks[ContrastRows],
     moderators: int = 0,
     scale: Scale = "difference",
     numerator: float | None = None,
@@ -131,7 +135,7 @@ def excursion_effect(
     return Excursion(beta, model, theta, extent, shares[0] ** 2 / shares[1])
 
 
-def _extent(design: Design) -> Extent:
+def _extent(design: ContrastRows) -> Extent:
     treated = design.treated
     parts = [design.probability[~treated], design.probability[treated], design.outcome]
     parts += list(design.columns)
@@ -172,7 +176,9 @@ def _without_aliases(model: Model, gram: Floats) -> tuple[Model, Ints]:
     return replace(model, controls=controls), np.flatnonzero(kept)
 
 
-def _equation(design: Design, model: Model, theta: Floats, scale: Scale) -> tuple[Floats, Floats]:
+def _equation(
+    design: ContrastRows, model: Model, theta: Floats, scale: Scale
+) -> tuple[Floats, Floats]:
     """The score u = Σ W·r·x, and M = −∂u/∂θ."""
     x = model.regressors(design)
     with np.errstate(over="ignore", invalid="ignore"):  # Newton's method takes back such a step.
@@ -182,7 +188,7 @@ def _equation(design: Design, model: Model, theta: Floats, scale: Scale) -> tupl
 
 
 def _newton(
-    blocks: Blocks[Design], model: Model, gram: Floats, mean: float
+    blocks: Blocks[ContrastRows], model: Model, gram: Floats, mean: float
 ) -> tuple[Floats, Floats]:
     """EMEE's root and M there. A step that does not shrink the score is halved."""
     metric = np.linalg.inv(gram) / (gram[0, 0] * mean**2)
@@ -213,7 +219,7 @@ def _newton(
 
 
 def _sandwich(
-    design: Design,
+    design: ContrastRows,
     model: Model,
     theta: Floats,
     scale: Scale,

@@ -22,7 +22,7 @@ from vlearn.reporting.charts import (
 )
 from vlearn.reporting.trends import Trend
 from vlearn.study import Study
-from vlearn.study.protocol.zones import DAY, to_zone
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, to_zone
 
 MOST_LINES, MOST_AREAS = 4, 8  # of actions in one chart; more could not be told apart
 
@@ -97,7 +97,7 @@ def action_rates(study: Study, trend: Trend) -> Chart:
 
 def enrolment(study: Study, joined: Floats, until: float) -> Chart:
     """`joined` is in order."""
-    times = np.linspace(min(joined[0], until - DAY), max(until, joined[-1]), 60)
+    times = np.linspace(min(joined[0], until - SECONDS_PER_DAY), max(until, joined[-1]), 60)
     counts = np.searchsorted(joined, times, side="right")
     steps = Series("", times, counts)
     up = Axis("Patients enrolled", "whole", include=[0])

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.reporting.charts import unbroken
 from vlearn.study.data.transitions import Chain
-from vlearn.study.protocol.zones import DAY, local_time
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 
 By = Literal["day", "date"]
 
@@ -17,7 +17,21 @@ PERIODS = 45
 FEWEST_DAYS = 4  # for day in study to be the default
 FEWEST_PATIENTS = 5  # in a period, for its mean to get an interval
 # Parts or multiples of a day, so that the time of day does not pass for a trend.
-CLOCK_WIDTHS = (1, 10, 60, 600, 3600, 7200, 10800, 21600, 43200, DAY, 2 * DAY, 7 * DAY, 14 * DAY)
+CLOCK_WIDTHS = (
+    1,
+    10,
+    60,
+    600,
+    3600,
+    7200,
+    10800,
+    21600,
+    43200,
+    SECONDS_PER_DAY,
+    2 * SECONDS_PER_DAY,
+    7 * SECONDS_PER_DAY,
+    14 * SECONDS_PER_DAY,
+)
 
 
 @dataclass(frozen=True)
@@ -85,7 +99,7 @@ def _width(span: float, counted: bool) -> float:
     least = span / PERIODS
     if counted:
         return max(1.0, float(np.ceil(least)))
-    weeks = 7 * DAY * float(np.ceil(least / (7 * DAY)))
+    weeks = 7 * SECONDS_PER_DAY * float(np.ceil(least / (7 * SECONDS_PER_DAY)))
     return next((width for width in CLOCK_WIDTHS if width >= least), weeks)
 
 

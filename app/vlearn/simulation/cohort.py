@@ -7,7 +7,7 @@ import numpy as np
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.simulation.custom.checked import CheckedWorld, Moment
 from vlearn.simulation.plan import Plan
-from vlearn.study.protocol.zones import DAY, local_time
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 from vlearn.study.spec.section import seconds
 
 
@@ -80,8 +80,10 @@ class Cohort:
         return replace(moment, available=moment.available & reachable)
 
     def _clock(self) -> dict[str, Floats | Ints]:
-        first = self._local[self.zone, self.entries + self.world.burn_in] // DAY
-        day, second = np.divmod(self._local[self.zone, self.step + self.world.burn_in], DAY)
+        first = self._local[self.zone, self.entries + self.world.burn_in] // SECONDS_PER_DAY
+        day, second = np.divmod(
+            self._local[self.zone, self.step + self.world.burn_in], SECONDS_PER_DAY
+        )
         weekday = (day + 3) % 7  # the epoch began on a Thursday
         return {
             "hour": second / 3600,

@@ -11,7 +11,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput, TooLarge
 from vlearn.study import Study
-from vlearn.study.protocol.zones import DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.section import Duration, Section, explain, seconds
 
 MOST_DECISIONS = 5_000_000  # in one trial
@@ -48,7 +48,7 @@ class Plan(Section):
         try:
             plan = cls(**given)
             if study.duration:
-                pace = DAY / len(plan.times) if plan.times else seconds(plan.interval)
+                pace = SECONDS_PER_DAY / len(plan.times) if plan.times else seconds(plan.interval)
                 whole = math.ceil(seconds(study.duration) / pace)
                 plan = cls(**given | {"decisions": min(whole, given.get("decisions", whole))})
         except ValidationError as error:
@@ -73,7 +73,7 @@ class Plan(Section):
     def steps_within(self, span: float) -> int:
         """At least as many steps as can fall within `span` seconds."""
         if self.times:
-            return (math.ceil(span / DAY) + 1) * len(self.times)
+            return (math.ceil(span / SECONDS_PER_DAY) + 1) * len(self.times)
         return math.ceil(span / seconds(self.interval))
 
     def moments(self, steps: Ints, zone: str, home: str) -> Floats:

@@ -10,7 +10,7 @@ from vlearn.arrays import Floats
 from vlearn.simulation.methods import Method, Rule, Ruled
 from vlearn.simulation.methods import constant as constant
 from vlearn.simulation.plan import Plan
-from vlearn.simulation.trial import Streams, Trial, run_trial
+from vlearn.simulation.trial import SimulatedTrial, Streams, run_trial
 from vlearn.simulation.worlds import BuiltInWorld
 from vlearn.study import Inputs, Log, Source
 from vlearn.study.data.runs import changes, positions
@@ -60,7 +60,7 @@ def score(
 
 def _follow(
     world: BuiltInWorld, rule: Rule | None, patients: int, decisions: int, rng: np.random.Generator
-) -> Trial:
+) -> SimulatedTrial:
     study = world.study
     plan = Plan.of(study, world, patients=patients, decisions=decisions)
     method = Ruled(study, rule) if rule else Method(study)

@@ -21,14 +21,14 @@ from vlearn.study import Inputs, Study
 from vlearn.study.data.log import NO_ARM
 from vlearn.study.memory import Memory
 from vlearn.study.protocol.rules import allowed_by, condition_bars, dose_bars
-from vlearn.study.protocol.zones import DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.arms import allocate
 from vlearn.study.spec.cron import next_due
 from vlearn.study.spec.section import seconds
 
 
 @dataclass(frozen=True)
-class Trial:
+class SimulatedTrial:
     """What happened. The arrays are [patients, decisions], with NaN after a patient's last."""
 
     log: Played  # as the service would hold it
@@ -53,7 +53,7 @@ class Streams:
 
 def run_trial(
     world: World | CheckedWorld, method: Method, plan: Plan, seed: int | tuple[int, ...] | Streams
-) -> Trial:
+) -> SimulatedTrial:
     """Under one seed, every method meets the same patients, dropout and noise."""
     streams = seed if isinstance(seed, Streams) else Streams.of(seed)
     checked = world if isinstance(world, CheckedWorld) else CheckedWorld(method.study, world)
@@ -121,7 +121,7 @@ class _Service:
         self.held[who] = self.memory.push(held, inputs, drawn, allowed, known)
         self.new[who] += 1
 
-    def result(self) -> Trial:
+    def result(self) -> SimulatedTrial:
         cohort, study, utility = self.cohort, self.study, self.record.utilities()
         log, turns = self.record.played(utility, _notes(cohort)), np.arange(utility.shape[1])
         gone = turns >= cohort.lengths[:, None]
@@ -129,7 +129,7 @@ class _Service:
             missed = gone & (turns < cohort.planned[:, None]) & cohort.driven_out[:, None]
             utility[missed] = (1 - study.discount) * study.exit_utility
         treated = np.where(gone, np.nan, self.record.action[:, :-1] > 0)
-        return Trial(log, utility, treated, cohort.driven_out, self.setbacks)
+        return SimulatedTrial(log, utility, treated, cohort.driven_out, self.setbacks)
 
     def _allowed(self, who: Ints, inputs: Inputs) -> Bools:
         allowed = _on_offer(self.study, self.cohort.moment.available[who])
@@ -188,7 +188,7 @@ def _draw(probabilities: Floats, chances: Floats) -> Ints:
 def _reach_of_doses(study: Study) -> float:
     """For how many seconds a dose can bar another. A day may have 25 hours."""
     gaps = [seconds(rule.min_gap) for rule in study.rules.values() if rule.min_gap]
-    return max([DAY + 3600, *gaps])
+    return max([SECONDS_PER_DAY + 3600, *gaps])
 
 
 def _notes(cohort: Cohort) -> list[str]:

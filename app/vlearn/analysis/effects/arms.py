@@ -4,11 +4,11 @@ from itertools import combinations
 
 import numpy as np
 
-from vlearn.analysis.effects.rows import Rows
+from vlearn.analysis.effects.rows import RandomizedRows
 from vlearn.arrays import Floats
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
-from vlearn.inference.design import Design
+from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import excursion_effect
 from vlearn.reporting.effects import ArmDifference
 from vlearn.study import Study
@@ -22,7 +22,9 @@ LEARNED_ARM = (
 )
 
 
-def compare_arms(study: Study, blocks: Blocks[Rows]) -> tuple[list[ArmDifference], list[str]]:
+def compare_arms(
+    study: Study, blocks: Blocks[RandomizedRows]
+) -> tuple[list[ArmDifference], list[str]]:
     """Each arm against each earlier one, and notes on the comparisons.
 
     Each patient's mean outcome is regressed on their arm and stratum, with the same corrected
@@ -38,7 +40,9 @@ def compare_arms(study: Study, blocks: Blocks[Rows]) -> tuple[list[ArmDifference
         notes.append(f"The arms leave out patients with no outcome or stratum: {unknown:,}.")
     for against, one in combinations(range(len(names)), 2):
         rows = np.flatnonzero(known & ((arm == one) | (arm == against)))
-        design = Design(rows, arm[rows] == one, np.ones(len(rows)), mean[rows], patients[2:, rows])
+        design = ContrastRows(
+            rows, arm[rows] == one, np.ones(len(rows)), mean[rows], patients[2:, rows]
+        )
         try:
             if np.bincount(design.treated, minlength=2).min() < 2:
                 raise NotEnoughData("each needs two patients with an outcome")
@@ -62,7 +66,7 @@ def compare_arms(study: Study, blocks: Blocks[Rows]) -> tuple[list[ArmDifference
     return differences, notes
 
 
-def _patients(block: Rows) -> Floats:
+def _patients(block: RandomizedRows) -> Floats:
     """[arm, mean outcome and strata; patients]."""
     known, patients = ~np.isnan(block.outcome), block.strata.shape[1]
     total = np.bincount(block.patient[known], block.outcome[known], patients)

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from vlearn.analysis.effects.rows import Contrast, Rows
+from vlearn.analysis.effects.rows import Contrast, RandomizedRows
 from vlearn.arrays import Floats
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
-from vlearn.inference.design import Design
+from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import LARGEST, Excursion, excursion_effect
 from vlearn.reporting.words import percent
 
@@ -18,7 +18,9 @@ FEWEST_EVENTS = 10  # in each group, below which the interval of a ratio is too 
 FEWEST_EFFECTIVE_PATIENTS = 4
 
 
-def of_rows(blocks: Blocks[Rows], contrast: Contrast, actions: Sequence[str]) -> Iterator[str]:
+def of_rows(
+    blocks: Blocks[RandomizedRows], contrast: Contrast, actions: Sequence[str]
+) -> Iterator[str]:
     """Whether the actions were drawn as logged, and their outcomes reported alike."""
     action, against = (f"“{actions[one]}”" for one in contrast[:2])
     missing, (excess, variance), (leaning, shared, squares) = blocks.sum(_sums, contrast)
@@ -69,7 +71,7 @@ def of_fit(fit: Excursion, subject: str, terms: Sequence[str], ratio: bool) -> I
         )
 
 
-def _sums(block: Rows, contrast: Contrast) -> tuple[Design, Floats, Floats]:
+def _sums(block: RandomizedRows, contrast: Contrast) -> tuple[ContrastRows, Floats, Floats]:
     """Whether each outcome is missing; Σd and Σd², where d = ±1/p has mean 0 at each draw; and
     Σd·x, Σd²·x and Σd²·x² for each column x."""
     rows = block.drawn(contrast)

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from vlearn.analysis.effects import checks
-from vlearn.analysis.effects.rows import Contrast, Regression, Rows, to_design
+from vlearn.analysis.effects.rows import Contrast, RandomizedRows, Regression, to_design
 from vlearn.arrays import Floats
 from vlearn.blocks import Blocks
 from vlearn.errors import InvalidInput, NotEnoughData
@@ -32,7 +32,7 @@ class Fitted:
     def of(
         cls,
         regression: Regression,
-        blocks: Blocks[Rows],
+        blocks: Blocks[RandomizedRows],
         contrast: Contrast,
         columns: int,
         moderators: int,

@@ -11,7 +11,14 @@ from vlearn.analysis.effects import checks
 from vlearn.analysis.effects.arms import compare_arms
 from vlearn.analysis.effects.contrasts import Fitted, moderators_at
 from vlearn.analysis.effects.periods import over_time
-from vlearn.analysis.effects.rows import Contrast, Regression, Rows, Tally, prepare, tally
+from vlearn.analysis.effects.rows import (
+    Contrast,
+    RandomizedRows,
+    Regression,
+    RowCounts,
+    prepare,
+    tally,
+)
 from vlearn.analysis.sample import read
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
@@ -121,8 +128,8 @@ def marginal_effects(study: Study, data: Log | Blocks[Log]) -> Marginal:
 @dataclass(frozen=True)
 class _Analysis:
     regression: Regression
-    blocks: Blocks[Rows]
-    tally: Tally
+    blocks: Blocks[RandomizedRows]
+    tally: RowCounts
     controlled: bool
     fits: list[Fitted]
     warnings: list[str]
@@ -200,13 +207,13 @@ def _listed(names: Sequence[str] | None) -> list[str] | None:
     return [name for name in ([names] if isinstance(names, str) else names) if name != ""]
 
 
-def _prepared(regression: Regression, data: Any) -> Blocks[Rows]:
+def _prepared(regression: Regression, data: Any) -> Blocks[RandomizedRows]:
     if isinstance(data, Blocks):
         return data.derive(prepare, regression)
     return Blocks.of(prepare(block, regression) for block in read(regression.study, data).blocks())
 
 
-def _failure(study: Study, contrast: Contrast, counts: Tally, cause: NotEnoughData) -> str:
+def _failure(study: Study, contrast: Contrast, counts: RowCounts, cause: NotEnoughData) -> str:
     if not counts.patients:
         reasons = "; ".join(f"{count:,}: {reason}" for reason, count in counts.left_out.items())
         return f"No row has a randomized action and its outcome ({reasons or 'the log is empty'})."

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from vlearn.analysis.effects.rows import Contrast, Rows, to_design
+from vlearn.analysis.effects.rows import Contrast, RandomizedRows, to_design
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
-from vlearn.inference.design import Design
+from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import Excursion, Scale, excursion_effect
 from vlearn.inference.wald import Interval
 
@@ -16,7 +16,12 @@ FEWEST_PATIENTS = 5  # in a period; with fewer its interval would flatten the pl
 
 
 def over_time(
-    blocks: Blocks[Rows], contrast: Contrast, fit: Excursion, scale: Scale, dated: bool, last: int
+    blocks: Blocks[RandomizedRows],
+    contrast: Contrast,
+    fit: Excursion,
+    scale: Scale,
+    dated: bool,
+    last: int,
 ) -> Iterator[tuple[int, int, Interval]]:
     """Each period's first and last day, or decision, and the effect within it."""
     width = last // MOST_PERIODS + 1
@@ -32,14 +37,14 @@ def over_time(
 
 
 def _by_period(
-    block: Rows,
+    block: RandomizedRows,
     contrast: Contrast,
     fit: Excursion,
     scale: Scale,
     dated: bool,
     width: int,
     periods: int,
-) -> tuple[Design, ...]:
+) -> tuple[ContrastRows, ...]:
     design = to_design(block, contrast, len(fit.model.centre))
     if scale == "difference":
         design = replace(design, outcome=design.outcome - fit.explained(design))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.inference.design import Design
+from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import LARGEST
 from vlearn.study import Log, Study
 from vlearn.study.data.runs import changes
@@ -58,7 +58,7 @@ class Contrast(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tally:
+class RowCounts:
     """What became of the rows."""
 
     rows: int
@@ -73,7 +73,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RandomizedRows:
     """A block of the trial's log, with an entry for each row."""
 
     patient: Ints
@@ -89,7 +89,7 @@ class Rows:
     following: Ints  # how many rows come after this one before the chain breaks
     day: Floats
     decision: Floats
-    tally: Tally
+    tally: RowCounts
 
     def drawn(self, contrast: Contrast) -> Ints:
         """The rows at which both actions could have been drawn, and one was."""
@@ -103,21 +103,21 @@ class Rows:
         rows = rows[self.known[rows] & (self.following[rows] >= contrast.lag)]
         return rows[~np.isnan(self.outcome[rows + contrast.lag])]
 
-    def design(self, contrast: Contrast, rows: Ints, outcome: Floats, columns: int) -> Design:
+    def design(self, contrast: Contrast, rows: Ints, outcome: Floats, columns: int) -> ContrastRows:
         """Some rows, with the first few of their columns."""
         treated, chosen = self.action[rows] == contrast.action, self.columns[:columns]
-        return Design(
+        return ContrastRows(
             self.patient[rows], treated, self.probability[rows], outcome, chosen.take(rows, axis=1)
         )
 
 
-def to_design(block: Rows, contrast: Contrast, columns: int) -> Design:
+def to_design(block: RandomizedRows, contrast: Contrast, columns: int) -> ContrastRows:
     """The regression of the outcome on the action."""
     rows = block.usable(contrast)
     return block.design(contrast, rows, block.outcome[rows + contrast.lag], columns)
 
 
-def prepare(log: Log, regression: Regression) -> Rows:
+def prepare(log: Log, regression: Regression) -> RandomizedRows:
     """Unlike a fit, this needs no next state, so a patient's last row counts."""
     study, total = regression.study, len(log) + sum(log.left_out.values())
     inputs = resolve(study, log, doses=False)
@@ -154,7 +154,7 @@ def prepare(log: Log, regression: Regression) -> Rows:
     scores = np.stack([np.ones(len(log)), outcome, utility])[:, used & ~np.isnan(utility)]
     scores = scores.clip(-LARGEST, LARGEST)
     first, starts = changes(log.patient), inputs["clock.chain"] == 0
-    return Rows(
+    return RandomizedRows(
         patient=np.cumsum(first) - 1,
         arm=log.arm,
         action=log.action,
@@ -168,7 +168,7 @@ def prepare(log: Log, regression: Regression) -> Rows:
         following=np.flatnonzero(np.roll(starts, -1))[np.cumsum(starts) - 1] - position,
         day=day,
         decision=decision,
-        tally=Tally(
+        tally=RowCounts(
             rows=total,
             patients=int(changes(log.patient[used]).sum()),
             left_out=left_out,
@@ -182,7 +182,7 @@ def prepare(log: Log, regression: Regression) -> Rows:
     )
 
 
-def tally(block: Rows) -> Tally:
+def tally(block: RandomizedRows) -> RowCounts:
     return block.tally
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.policies.provenance import is_intact
 from vlearn.analysis.results.summary import Comparison, Summary, Value
-from vlearn.analysis.valuing import Served, Valuer
+from vlearn.analysis.valuing import ServedPolicy, Valuer
 
 MARGIN = 4.0  # times sd(U)/√n a decision: about what chance does to a difference in a sound log
 
@@ -31,7 +31,7 @@ def judge(
         rival, over_start, gain = "the serving policy", gain, _gain(summary.serving)
         if is_loss(gain) and not is_loss(over_start):
             # The rows that the serving policy was fitted to flatter it: so let them flatter both.
-            other = valuer([Served(sample.study, one) for one in (policy, serving)])[1]
+            other = valuer([ServedPolicy(sample.study, one) for one in (policy, serving)])[1]
             gain = other.difference.value if other else None
     if gain is None:
         return True, f"Its diagnostics pass, and the data cannot value {rival}."

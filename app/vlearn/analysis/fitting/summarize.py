@@ -12,7 +12,15 @@ from vlearn.analysis.policies.dependence import additions, describe
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.results.summary import Comparison, Summary
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.valuing import Constant, CrossFitted, Logged, Served, Start, Valued, Valuer
+from vlearn.analysis.valuing import (
+    Constant,
+    CrossFitted,
+    Logged,
+    ServedPolicy,
+    Start,
+    Valued,
+    Valuer,
+)
 from vlearn.analysis.valuing.policies import served
 from vlearn.errors import NotEnoughData
 
@@ -28,7 +36,7 @@ def summarize(
             Logged(),
             Start.of(sample),
             *map(Constant, range(len(study.actions))),
-            *([Served(study, serving)] if serving else []),
+            *([ServedPolicy(study, serving)] if serving else []),
         ]
     )
     if ours is None:

@@ -15,7 +15,15 @@ from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.policies.provenance import overlap
 from vlearn.analysis.results.summary import Valuation
 from vlearn.analysis.sample import Sample
-from vlearn.analysis.valuing import Constant, CrossFitted, Logged, Served, Start, Target, Valuer
+from vlearn.analysis.valuing import (
+    Constant,
+    CrossFitted,
+    Logged,
+    ServedPolicy,
+    Start,
+    Target,
+    Valuer,
+)
 from vlearn.analysis.valuing.policies import Function, Given, served
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.study import Study, feature_names
@@ -75,7 +83,7 @@ def evaluate(
                 field,
             )
         found += values.of_policy(valuer, one, name)
-        if isinstance(one.target, Served):
+        if isinstance(one.target, ServedPolicy):
             found += learned.of_doses(sample, one.target.study, one.target.policy)
         if one.learning:
             found += [learned.RELEARNED, *learned.of_relearning(sample, one)]
@@ -139,7 +147,7 @@ def _of_text(sample: Sample, text: str, field: str) -> Target:
     return Constant(study.actions.index(action), Expression(condition, study.variables, field).text)
 
 
-def _of_fitted(sample: Sample, policy: Policy, field: str) -> Served:
+def _of_fitted(sample: Sample, policy: Policy, field: str) -> ServedPolicy:
     study = sample.study
     for what, theirs, ours in (
         ("actions", policy.study.actions, study.actions),
@@ -158,4 +166,4 @@ def _of_fitted(sample: Sample, policy: Policy, field: str) -> Served:
         again = learn(sample, own, cross_fit=True)
         if np.allclose(served(own, again.policy, some), served(own, policy, some), atol=1e-4):
             return CrossFitted(own, policy, folds=again.folds)
-    return Served(own, policy, held_out=seen == "none")
+    return ServedPolicy(own, policy, held_out=seen == "none")

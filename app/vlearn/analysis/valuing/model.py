@@ -24,7 +24,7 @@ DELAY_LEVEL = (
 
 
 @dataclass(frozen=True)
-class Design:
+class ValueDesign:
     """The model at the rows of one block."""
 
     states: Floats  # Φ at each complete row
@@ -102,7 +102,7 @@ class ValueModel:
     def size(self) -> int:
         return self.untraced + self.traces + len(self.limits)
 
-    def design(self, block: Block) -> Design:
+    def design(self, block: Block) -> ValueDesign:
         chain, phi = block.chain, self._states(block)
         terms, goes_on = chain.term[block.complete], chain.continues[block.terms]
         still = self.basis.size + np.flatnonzero(self.clocks[self.linear])
@@ -122,7 +122,9 @@ class ValueModel:
         difference += now
         # Centring lowers every value by centre / (1 - γ), the 0 after a terminal row included.
         ending = ~goes_on * (self.centre / self.scale) * self.discount / (1 - self.discount)
-        return Design(phi, now, difference, self.standardized(chain.utility[block.terms]) - ending)
+        return ValueDesign(
+            phi, now, difference, self.standardized(chain.utility[block.terms]) - ending
+        )
 
     def at(self, states: States) -> Floats:
         """Φ for patients with no past."""

@@ -75,7 +75,7 @@ class Constant(Target):
 
 
 @dataclass(frozen=True)
-class Served(Target):
+class ServedPolicy(Target):
     """A fitted policy as `study` would serve it: with its floor, bounds, budgets and dose limit."""
 
     study: Study
@@ -91,7 +91,7 @@ class Served(Target):
 
 
 @dataclass(frozen=True)
-class CrossFitted(Served):
+class CrossFitted(ServedPolicy):
     """A learned policy, at each term as it was learned without that term's fold."""
 
     held_out: bool = True

@@ -14,7 +14,7 @@ import numpy as np
 from vlearn.analysis.sample import Block
 from vlearn.analysis.sample.reference import logged_reference
 from vlearn.analysis.valuing.history import LONGEST_DECAY
-from vlearn.analysis.valuing.model import Design, ValueModel
+from vlearn.analysis.valuing.model import ValueDesign, ValueModel
 from vlearn.analysis.valuing.policies import CrossFitted, Logged, Target, served
 from vlearn.arrays import Floats
 from vlearn.learning.intervals import corrected_residuals
@@ -45,7 +45,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Moments:
+class EquationSums:
     """What the first pass finds of one policy."""
 
     matrix: Floats  # nA
@@ -116,7 +116,7 @@ class Residuals:
 
 def first_pass(
     block: Block, model: ValueModel, targets: Sequence[Target], usual: float, least: float
-) -> tuple[tuple[Moments | None, ...], Floats, int]:
+) -> tuple[tuple[EquationSums | None, ...], Floats, int]:
     """Each policy's moments; and the sum of Φ over the reference states, and their number."""
     design, reference = model.design(block), logged_reference(block)
     moments = tuple(
@@ -126,7 +126,9 @@ def first_pass(
     return moments, reference @ design.states, int(reference.sum())
 
 
-def _moments(block: Block, design: Design, target: Target, usual: float, least: float) -> Moments:
+def _moments(
+    block: Block, design: ValueDesign, target: Target, usual: float, least: float
+) -> EquationSums:
     chain, terms, unlogged = block.chain, block.terms, 0.0
     if isinstance(target, Logged):
         weights = target.weights(block)
@@ -140,7 +142,7 @@ def _moments(block: Block, design: Design, target: Target, usual: float, least: 
     for_ever = chain.utility[terms] / np.where(chain.continues[terms], 1 - block.study.discount, 1)
     rows = slice(None) if weights.all() else np.flatnonzero(weights)
     weighted = design.now[rows].T * weights[rows]
-    return Moments(
+    return EquationSums(
         weighted @ design.difference[rows],
         weighted @ design.utility[rows],
         Weights.of(weights),
@@ -219,7 +221,7 @@ class _Terms:
     learning: Learning | None
 
     @classmethod
-    def of(cls, block: Block, design: Design, target: Target, solution: Solution) -> Self:
+    def of(cls, block: Block, design: ValueDesign, target: Target, solution: Solution) -> Self:
         residuals = design.utility - design.difference @ solution.theta
         if isinstance(target, CrossFitted):
             weights, spread, learning = _cross_fitted(block, target, residuals)

@@ -8,11 +8,11 @@ import numpy as np
 from vlearn.analysis.results.findings import Value
 from vlearn.analysis.sample import Sample, reference
 from vlearn.analysis.valuing.model import ValueModel
-from vlearn.analysis.valuing.policies import Logged, Served, Target
+from vlearn.analysis.valuing.policies import Logged, ServedPolicy, Target
 from vlearn.analysis.valuing.sums import (
+    EquationSums,
     Influence,
     Learning,
-    Moments,
     Shares,
     Solution,
     first_pass,
@@ -50,7 +50,7 @@ class Valued:
     target: Target
     own: Estimate
     difference: Estimate  # the first of the policies, minus this one
-    moments: Moments
+    moments: EquationSums
     shares: Shares
     learning: Learning | None
 
@@ -128,7 +128,7 @@ class Valuer:
         reference.check_reference(study, count)
         return total / count, count
 
-    def _solve(self, target: Target, moments: Moments, mean: Floats) -> Solution:
+    def _solve(self, target: Target, moments: EquationSums, mean: Floats) -> Solution:
         terms, model, size = self.sample.terms, self.model, self.model.size
 
         def inverse(kept: int) -> Floats:
@@ -137,8 +137,8 @@ class Valuer:
             return np.pad(corner, (0, size - kept))
 
         # A claim of benefit always allows for delayed effects, and other values if there is a sign.
-        used = model.untraced + model.traces * (model.delayed or isinstance(target, Served))
-        used = size if isinstance(target, Served) and target.limited else used
+        used = model.untraced + model.traces * (model.delayed or isinstance(target, ServedPolicy))
+        used = size if isinstance(target, ServedPolicy) and target.limited else used
         whole = inverse(used)
         untraced = inverse(model.untraced) if used > model.untraced else whole
         corrected = not self._paper and moments.weights.effective_size < NO_LEVERAGE * size

@@ -55,7 +55,7 @@ def span(duration: str) -> int:
 
 
 @dataclass(frozen=True)
-class Recent:
+class RecentDecisions:
     """A sample of the decisions of the last two windows, as columns."""
 
     study: Study
@@ -103,7 +103,7 @@ class Recent:
         return np.asarray((self.at > last - span(self.study.monitoring.window)) & (self.at <= last))
 
 
-def missing_outcomes(recent: Recent, now: int) -> Iterator[Alert]:
+def missing_outcomes(recent: RecentDecisions, now: int) -> Iterator[Alert]:
     study, within = recent.study, recent.study.monitoring.outcome_within
     for name, variable in study.outcome.items():
         due = recent.having(name, recent.window(now - span(within)))
@@ -117,7 +117,7 @@ def missing_outcomes(recent: Recent, now: int) -> Iterator[Alert]:
             yield Alert(kind="missing_outcomes", subject=name, message=message, count=missing)
 
 
-def stuck_at_floor(recent: Recent) -> Iterator[Alert]:
+def stuck_at_floor(recent: RecentDecisions) -> Iterator[Alert]:
     chances = recent.chances[recent.window() & recent.learned]
     choices = (chances > 0).sum(axis=1)
     floors = recent.study.bounds[0]
@@ -135,7 +135,7 @@ def stuck_at_floor(recent: Recent) -> Iterator[Alert]:
             yield Alert(kind="stuck_at_floor", subject=action, message=message, count=stuck)
 
 
-def action_rates(recent: Recent) -> Iterator[Alert]:
+def action_rates(recent: RecentDecisions) -> Iterator[Alert]:
     """Each source is judged apart, so that many sound decisions do not hide a faulty phone."""
     actions, known = recent.study.actions, recent.window() & ~np.isnan(recent.chances[:, 0])
     for source, cure in {
@@ -159,7 +159,7 @@ def action_rates(recent: Recent) -> Iterator[Alert]:
             yield Alert(kind="action_rates", subject=source, message=message, count=rows.sum())
 
 
-def state_drift(recent: Recent) -> Iterator[Alert]:
+def state_drift(recent: RecentDecisions) -> Iterator[Alert]:
     """The last window against the one before, or a young study's two halves."""
     study = recent.study
     late = recent.window() & (recent.at > (recent.at.min() + recent.at.max()) // 2)

@@ -10,7 +10,7 @@ from vlearn.service.context import Service, Time, Trial
 from vlearn.service.decisions.situations import YEAR_2000
 from vlearn.service.fitting.fits import due
 from vlearn.service.monitoring import alerts
-from vlearn.service.monitoring.alerts import Alert, Recent, span
+from vlearn.service.monitoring.alerts import Alert, RecentDecisions, span
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import health
 from vlearn.storage.queries.logs import added_in
@@ -212,7 +212,7 @@ def _of_decisions(
     since = min(end - window, moment - span(settings.outcome_within)) - window
     among = [patient for patient, at in heard.items() if at >= since]
     if rows := health.sample(connection, among, max(since, YEAR_2000)):
-        recent = Recent.of(trial.study, rows, added_in(connection, trial.id, trial.study))
+        recent = RecentDecisions.of(trial.study, rows, added_in(connection, trial.id, trial.study))
         yield from alerts.missing_outcomes(recent, moment)
         yield from alerts.action_rates(recent)
         yield from alerts.state_drift(recent)

@@ -13,7 +13,7 @@ from vlearn.storage.values import SECOND
 from vlearn.study import Log, Source, Study
 from vlearn.study.data.transitions import evaluate_after
 from vlearn.study.memory import resolve
-from vlearn.study.protocol.zones import DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.section import seconds
 
 
@@ -76,7 +76,7 @@ class FollowUp:
             silent = until - time[-1] > seconds(self.study.monitoring.silent_after)
             status = "lost" if silent else "complete" if end <= self.cutoff else "active"
         # A day that has not ended counts only if it has had a decision.
-        days = int(max(day.max() + 1, (until - time[0]) // DAY))
+        days = int(max(day.max() + 1, (until - time[0]) // SECONDS_PER_DAY))
         weeks = np.bincount(np.unique(day).astype(int) // WEEK).tolist()
         joined = min(joined, time[0])
         return Course(patient.arm, status, joined, patient.excluded, counts, days, weeks)

@@ -43,7 +43,7 @@ class Owner(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stored:
+class FetchedRows:
     """Some patients' rows as they left the database, in a form that is quick to pickle."""
 
     patients: list[Owner]
@@ -61,7 +61,7 @@ def study_log(connection: Connection, study_id: int, study: Study) -> Log:
     return replace(log, left_out=left_out)
 
 
-def stored_blocks(connection: Connection, study_id: int, study: Study) -> Iterator[Stored]:
+def stored_blocks(connection: Connection, study_id: int, study: Study) -> Iterator[FetchedRows]:
     """The rows of `study_log`, in the blocks of its `Log.blocks`."""
     among, left_out = _to_learn_from(connection, study_id)
     added = added_in(connection, study_id, study)
@@ -84,7 +84,7 @@ def fetch(
     query: Any,
     among: Collection[Record | Patient],
     added: Mapping[str, int],
-) -> Stored:
+) -> FetchedRows:
     with connection.execute(query, execution_options={"yield_per": CHUNK}) as result:
         return pack(result.partitions(), among, added)
 
@@ -93,14 +93,14 @@ def pack(
     chunks: Iterable[Sequence[Sequence[Any]]],
     among: Collection[Record | Patient],
     added: Mapping[str, int],
-) -> Stored:
+) -> FetchedRows:
     """From rows in the form of `ROWS`. Those of patients who are not `among` are dropped."""
     position = {patient.id: place for place, patient in enumerate(among)}
     zones: dict[str | None, int] = {None: 0}
     # The empty chunk gives a log of no rows its columns.
     kept = ([row for row in chunk if row[0] in position] for chunk in chain(chunks, [[]]))
     columns, documents = zip(*(_pack(rows, position, zones) for rows in kept), strict=True)
-    return Stored(
+    return FetchedRows(
         patients=[Owner(one.name, one.status == "withdrawn", one.pilot, one.arm) for one in among],
         zones=list(zones),
         columns={name: np.concatenate([part[name] for part in columns]) for name in columns[0]},
@@ -109,7 +109,7 @@ def pack(
     )
 
 
-def to_log(stored: Stored, study: Study) -> Log:
+def to_log(stored: FetchedRows, study: Study) -> Log:
     """Derived values are kept as each decision saw them."""
     recorded = {name: study.variables[name] for name in study.derived}
     columns, owners = dict(stored.columns), stored.patients

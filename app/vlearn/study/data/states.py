@@ -9,10 +9,10 @@ from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput
 from vlearn.study.memory import Memory, tracked
 from vlearn.study.model import Study
-from vlearn.study.protocol.zones import DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.variables import Variable
 
-MONDAY_NOON = 4.5 * DAY
+MONDAY_NOON = 4.5 * SECONDS_PER_DAY
 
 
 def to_inputs(study: Study, states: Any, typical: Mapping[str, float] = {}) -> dict[str, Floats]:

@@ -8,7 +8,7 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.data.runs import changes, latest, positions
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.model import Study
-from vlearn.study.protocol.zones import DAY, local_time
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 from vlearn.study.spec.section import seconds
 from vlearn.study.spec.variables import Inputs
 
@@ -23,11 +23,11 @@ def wall_clock(
         local = local_time(time, zones, zone)
     else:
         local = np.where(indexed, np.nan, local_time(time * ~indexed, zones, zone))
-    date = np.floor(local / DAY)
+    date = np.floor(local / SECONDS_PER_DAY)
     return {
         "clock.time": time,
         "clock.date": date,
-        "clock.hour": (local - date * DAY) / 3600,
+        "clock.hour": (local - date * SECONDS_PER_DAY) / 3600,
         "clock.weekday": (date + THURSDAY) % 7,
     }
 
@@ -54,7 +54,7 @@ class Clock(Tracker):
         linked = goes_on & (time - last_time <= self._longest(indexed))
         # Times are whole microseconds; rounding keeps a span of exactly 7 days from falling short.
         span = np.where(goes_on, time - first_time, 0.0).round(6)
-        elapsed = span / np.where(indexed, self.slots, DAY)
+        elapsed = span / np.where(indexed, self.slots, SECONDS_PER_DAY)
         day = np.where(indexed, np.floor(elapsed), goes_on * np.maximum(date - first_date, 0))
         return {
             "clock.decision": count,

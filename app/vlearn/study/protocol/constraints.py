@@ -8,7 +8,7 @@ import numpy as np
 from vlearn.arrays import Bools, Floats
 from vlearn.learning.policy import renormalize, with_floor
 from vlearn.study.model import Study
-from vlearn.study.protocol.zones import DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.section import seconds
 from vlearn.study.spec.variables import Inputs
 
@@ -43,12 +43,14 @@ def warming_up(study: Study, inputs: Inputs) -> Bools:
     warm_up = study.randomization.warm_up or 0
     if isinstance(warm_up, int):
         return inputs["clock.decision"] < warm_up
-    return inputs["clock.elapsed"] < seconds(warm_up) / DAY
+    return inputs["clock.elapsed"] < seconds(warm_up) / SECONDS_PER_DAY
 
 
 def is_over(study: Study, inputs: Inputs) -> Bools:
     """The rows at which the patient's part has lasted the study's `duration`."""
-    return inputs["clock.elapsed"] >= (seconds(study.duration) / DAY if study.duration else np.inf)
+    return inputs["clock.elapsed"] >= (
+        seconds(study.duration) / SECONDS_PER_DAY if study.duration else np.inf
+    )
 
 
 def score_quantiles(study: Study, preferences: Floats, allowed: Bools) -> Quantiles:

@@ -8,7 +8,7 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.data.log import Log
 from vlearn.study.data.runs import changes, latest
 from vlearn.study.model import Study
-from vlearn.study.protocol.zones import DAY, local_time
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 from vlearn.study.spec.derived import CLOCK
 from vlearn.study.spec.section import seconds
 from vlearn.study.spec.variables import Inputs
@@ -58,7 +58,9 @@ def dose_bars(study: Study, log: Log, *, look_ahead: bool = False) -> list[Bar]:
         actions = study.covered_by(name)
         given = actions[log.given] & clocked
         if rule.max_per_day:
-            day, time_of_day = np.divmod(local_time(log.time * clocked, log.zones, log.zone), DAY)
+            day, time_of_day = np.divmod(
+                local_time(log.time * clocked, log.zones, log.zone), SECONDS_PER_DAY
+            )
             count = _given_today(log, given, day, look_ahead)
             reason = f"at most {rule.max_per_day} a day"
             bars.append(Bar(actions, count >= rule.max_per_day, reason, (count, time_of_day)))
@@ -99,7 +101,7 @@ def _given_today(log: Log, given: Bools, day: Floats, look_ahead: bool) -> Float
     if moved.any():
         rows = np.flatnonzero(np.isin(log.patient, log.patient[moved]) & ~log.indexed)
         for zone in np.unique(log.zone[rows]).tolist():
-            there = local_time(log.time[rows], log.zones[zone]) // DAY
+            there = local_time(log.time[rows], log.zones[zone]) // SECONDS_PER_DAY
             counted = _count(given[rows], log.patient[rows], there, look_ahead)
             count[rows] = np.maximum(count[rows], counted * (log.zone[rows] == zone))
     return count

@@ -9,7 +9,7 @@ import numpy as np
 
 from vlearn.arrays import Floats, Ints
 
-DAY = 86400
+SECONDS_PER_DAY = 86400
 QUARTER = 900  # seconds; clocks change on a quarter of an hour
 
 

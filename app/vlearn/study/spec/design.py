@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field
 
 from vlearn import limits
 from vlearn.arrays import Bools, Floats
-from vlearn.study.protocol.zones import DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.arms import LEARNED, START, Arm
 from vlearn.study.spec.section import Duration, Section, refuse, seconds, suggest
 from vlearn.study.spec.settings import Randomization, Rule
@@ -83,7 +83,7 @@ def _check_rules(study: Design) -> None:
             raise refuse(f"rules.{name}", "the first action cannot be barred; remove the rule")
         most = {
             "max_per_day": rule.max_per_day,
-            "min_gap": rule.min_gap and DAY / seconds(rule.min_gap),
+            "min_gap": rule.min_gap and SECONDS_PER_DAY / seconds(rule.min_gap),
         }
         for key, limit in most.items():
             if limit and (rule.budget_per_day or 0) > float(limit):

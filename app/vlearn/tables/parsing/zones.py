@@ -17,13 +17,13 @@ _OFFSET = re.compile(r"[-+](0\d|1[0-4]):[0-5]\d")
 
 
 @dataclass(frozen=True)
-class Moments:
+class RowTimes:
     time: Floats  # seconds since the epoch, or a decision index
     indexed: Bools
     zones: Zones  # the patient's: from a column of zones, else the time's offset, else the study's
 
 
-def read_moments(study: Study, sheet: Sheet, patient: Floats) -> Moments:
+def read_moments(study: Study, sheet: Sheet, patient: Floats) -> RowTimes:
     cells, declared = sheet.cells, sheet.cells.columns.timezone
     column = sheet.optional("zone")
     zones = _read_zones(study, sheet, column, patient)
@@ -38,7 +38,7 @@ def read_moments(study: Study, sheet: Sheet, patient: Floats) -> Moments:
             cells.table.notes.append(
                 f"Times were read in {study.timezone}. {cure} under [columns]."
             )
-    return Moments(times.seconds, times.indexed, _with_offsets(zones, times.seconds, times.offset))
+    return RowTimes(times.seconds, times.indexed, _with_offsets(zones, times.seconds, times.offset))
 
 
 def _is_zone(name: str) -> bool:
