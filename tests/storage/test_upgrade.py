@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 from alembic import command
-from alembic.script import ScriptDirectory
 from sqlalchemy import MetaData, func, select, text
 
 from tests.harness.eventful import NAME
@@ -26,9 +25,7 @@ from vlearn.storage.db.migrate import alembic_config
 from vlearn.storage.paging import Window
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-SCHEMAS = [
-    one.revision for one in ScriptDirectory.from_config(alembic_config(None)).walk_revisions()
-]
+SCHEMAS = sorted(one.stem for one in FIXTURES.glob("*.sqlite"))
 
 
 def copy_to_postgres(path, url, schema):

@@ -12,6 +12,7 @@ from sqlalchemy import (
     Integer,
     LargeBinary,
     MetaData,
+    SmallInteger,
     Table,
     Text,
     UniqueConstraint,
@@ -91,7 +92,7 @@ patients = Table(
     Column("baseline", Text),
     Column("timezone", Text),  # null is the study's
     Column("earlier_zones", Text),  # [[until, zone], ...], oldest first
-    _required("entries", Integer, default=0),  # rows of `scheduled` that are not settled
+    _required("entries", Integer, default=0),  # their rows of `scheduled`
     # Whatever is stored for a patient takes their next turn, so the audit knows what came first.
     _required("turns", Integer, default=0),
     _required("tally", BigInteger, default=0),  # the sum of those rows' seals
@@ -137,6 +138,7 @@ def _draw() -> list[Column[Any]]:
         Column("personal", Integer),  # k, if a personal policy took part
         Column("epsilon", Double),
         _required("revision", Integer),
+        Column("step", SmallInteger),  # the version of the decision step; null before schema 0003
     ]
 
 
@@ -160,11 +162,13 @@ decisions = Table(
     _required("imported", Boolean, default=False),
     Column("fingerprint", Text),  # of the request, to tell a retry from a reused key
     Column("entry_id", Id),  # the row of `scheduled` that it settles
+    Column("biased", Boolean),  # true where schema 0002 kept an entry because of its draw
     *_receipt(),
     UniqueConstraint("patient_id", "key"),
     UniqueConstraint("patient_id", "at"),
     Index(None, "study_id", "id"),
     Index("ix_decisions_treated", "patient_id", "at", "action", **_only_where("action > 0")),
+    Index("ix_decisions_entry", "entry_id", **_only_where("entry_id IS NOT NULL")),
 )
 
 # The entries of schedules: draws made ahead, for an assumed state. None is learned from.
@@ -177,8 +181,9 @@ scheduled = Table(
     _required("since", BigInteger),  # no later schedule may draw between then and `at`
     *_receipt(),
     _required("settled", Boolean, default=False),  # a decision or an observation has taken it up
-    _required("withheld", Boolean, default=False),  # a later schedule could not repeat it
-    Index(None, "patient_id", "settled"),
+    _required("withheld", Boolean, default=False),  # the service has taken its draw back
+    Index(None, "patient_id", "at"),
+    Index(None, "patient_id", "key"),
 )
 
 # What a phone gave in place of a draw that never reached it.

@@ -135,6 +135,7 @@ def _source(trial: Trial, one: Identified, entry: Record | None, drawn: Row) -> 
     """What a row has beside a fresh draw, or in its place."""
     row: Row = {"study_id": trial.id, "indexed": False, "imported": False, "source": "decision"}
     row |= {"fingerprint": one.fingerprint, "entry_id": entry.id if entry else None}
+    row |= {"step": None, "biased": None}
     if isinstance(request := one.request, ObservationRequest):
         row["source"] = "observation"
         if entry and not entry.withheld and one.observed == entry.action:

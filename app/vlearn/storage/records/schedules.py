@@ -28,7 +28,6 @@ def add(connection: Connection, patient: Patient, row: Mapping[str, Any]) -> Rec
 
 
 def settle(connection: Connection, patient: Patient, entry_id: int) -> None:
-    patient.entries -= 1
     connection.execute(update(scheduled).filter_by(id=entry_id).values(settled=True))
 
 

@@ -1,0 +1,55 @@
+"""Say which rules made each draw, and mark the scheduled rows whose probability is biased"""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0003"
+down_revision = "0002"
+
+
+def upgrade() -> None:
+    keep_every_draw()
+    mark_biased_rows()
+
+
+def keep_every_draw() -> None:
+    for table in ("decisions", "scheduled"):
+        op.add_column(table, sa.Column("step", sa.SmallInteger))
+    op.drop_index("ix_scheduled_patient_id_settled", "scheduled")
+    for column in ("at", "key"):
+        op.create_index(f"ix_scheduled_patient_id_{column}", "scheduled", ["patient_id", column])
+    taken = sa.text("entry_id IS NOT NULL")
+    op.create_index(
+        "ix_decisions_entry", "decisions", ["entry_id"], sqlite_where=taken, postgresql_where=taken
+    )
+    # A corrected outcome could leave a running sum wrong, so each memory is traced again.
+    op.execute("""
+        UPDATE patients SET
+            memory = NULL,
+            entries = (SELECT count(*) FROM scheduled WHERE patient_id = patients.id)
+    """)
+
+
+def mark_biased_rows() -> None:
+    """Under schema 0002 an entry could lose its probability because of what it had drawn.
+
+    That happened when the phone did not follow it, or when a live dose had taken its place. Where
+    any entry of a study was lost so, those that were kept are a selection.
+    """
+    op.add_column("decisions", sa.Column("biased", sa.Boolean))
+    op.execute("""
+        UPDATE decisions SET biased = TRUE
+        WHERE entry_id IS NOT NULL AND probability < 1 AND study_id IN (
+            SELECT lost.study_id
+            FROM decisions lost JOIN scheduled entry ON entry.id = lost.entry_id
+            WHERE entry.probability < 1 AND COALESCE(lost.probability, 1) = 1 AND (
+                (lost.probability IS NULL AND NOT entry.withheld)
+                OR EXISTS (
+                    SELECT 1 FROM decisions live
+                    WHERE live.patient_id = lost.patient_id AND live.action > 0
+                        AND live.source = 'decision' AND live.entry_id IS NULL
+                        AND live.at < lost.at AND live.turn BETWEEN entry.turn AND lost.turn
+                )
+            )
+        )
+    """)
