@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 
 from vlearn.blocks import Blocks
-from vlearn.learning.calibration import Calibration
+from vlearn.inference.calibration import Calibration
 from vlearn.learning.propensity import LEAST, Choices, fit_propensity
 
 

@@ -253,7 +253,7 @@ def test_a_change_of_unit_is_drift_unless_it_is_expected(service, clock, monkeyp
 def recent(chance, action=0, x=0.0, patient=0, **changes):
     """Rows a minute apart, with `chance` as the probability of treatment."""
     rows = len(chance)
-    return alerts.Recent(
+    return alerts.RecentDecisions(
         study=Study.parse(SIMPLE | changes),
         patient=np.broadcast_to(patient, rows),
         at=np.arange(rows) * 60_000_000,

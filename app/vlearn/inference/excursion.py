@@ -20,6 +20,9 @@ Scale = Literal["difference", "ratio"]
 
 LARGEST = 1e70  # the fourth power of more would overflow
 CORRECTED_UP_TO = 50  # patients; above it MRTAnalysis leaves a difference's variance uncorrected
+# Where one term rests on fewer patients than these, in effect, the variance is corrected too, and
+# that term's degrees of freedom follow them (as in Bell and McCaffrey, 2002).
+SOME_PATIENTS, FEW_PATIENTS = 20, 10
 NEWTON_STEPS = 60
 SOLVED = 1e-20  # of the squared score, against the outcome's size; rounding leaves about 1e-30
 RESOLUTION = 1e-12  # the least standard error, as a share of the outcome's range
@@ -124,15 +127,19 @@ def excursion_effect(
     else:
         theta, jacobian = _newton(blocks, model, gram, score[0] / gram[0, 0])
 
-    correct = always_correct or scale == "ratio" or extent.patients <= CORRECTED_UP_TO
     # The intercept is reported at moderators of 0, and not at their centre.
     report = np.eye(len(theta))[model.effect]
     report[0, model.effect][1:] = -centre[model.moderators]
-    covariance, shares = blocks.sum(_sandwich, model, theta, scale, jacobian, gram, report, correct)
+    shares = blocks.sum(_information, model, gram, report)
+    behind = shares[0] ** 2 / shares[1]
+    correct = always_correct or scale == "ratio" or extent.patients <= CORRECTED_UP_TO
+    correct = correct or behind.min() < SOME_PATIENTS
+    covariance = blocks.sum(_sandwich, model, theta, scale, jacobian, report, correct)
     if scale == "difference":
         covariance[0, 0] += (RESOLUTION * (most[2] - least[2])) ** 2
-    beta = Estimates(report @ theta, covariance, freedom)
-    return Excursion(beta, model, theta, extent, shares[0] ** 2 / shares[1])
+    few = behind < min(FEW_PATIENTS, extent.patients / 2)
+    freedoms = np.where(few, np.rint(behind - 1).clip(1, freedom), freedom).astype(np.int64)
+    return Excursion(Estimates(report @ theta, covariance, freedoms), model, theta, extent, behind)
 
 
 def _extent(design: ContrastRows) -> Extent:
@@ -157,7 +164,8 @@ def _require_contrast(extent: Extent, least: float, most: float, scale: Scale) -
         raise NotEnoughData(f"the outcome is {least:g} in every usable row")
     if scale == "ratio" and least < 0:
         raise NotEnoughData(
-            f"a ratio needs an outcome of 0 or more, and one is {least:g}; use the difference"
+            f"a ratio needs an outcome of 0 or more, and one is {least:g}; use the difference",
+            "effects.scale",
         )
     if scale == "ratio" and not extent.outcomes.all():
         raise NotEnoughData("the outcome is always 0 with one of the two; use the difference")
@@ -224,14 +232,10 @@ def _sandwich(
     theta: Floats,
     scale: Scale,
     jacobian: Floats,
-    gram: Floats,
     report: Floats,
     correct: bool,
-) -> tuple[Floats, Floats]:
-    """Σ dᵢdᵢᵀ over patients, with dᵢ = (M − Mᵢ)⁻¹uᵢ (Mancl and DeRouen, 2001) or else M⁻¹uᵢ.
-
-    Also the sum of the patients' shares in the information on each term, and of their squares.
-    """
+) -> Floats:
+    """Σ dᵢdᵢᵀ over patients, with dᵢ = (M − Mᵢ)⁻¹uᵢ (Mancl and DeRouen, 2001) or else M⁻¹uᵢ."""
     x, weights, starts = model.regressors(design), model.weights(design), design.starts
     residual, _, slope = RESIDUALS[scale](theta, x, design, model)
     if correct:
@@ -247,5 +251,11 @@ def _sandwich(
     else:
         by_row = report @ np.linalg.inv(jacobian) @ x * (weights * residual)
         influence = np.add.reduceat(by_row, starts, axis=1)
-    shares = np.add.reduceat((report @ np.linalg.inv(gram) @ x * weights) ** 2, starts, axis=1)
-    return influence @ influence.T, np.stack([shares.sum(axis=1), (shares**2).sum(axis=1)])
+    return np.asarray(influence @ influence.T)
+
+
+def _information(design: ContrastRows, model: Model, gram: Floats, report: Floats) -> Floats:
+    """The sum of the patients' shares in the information on each term, and of their squares."""
+    by_row = report @ np.linalg.inv(gram) @ model.regressors(design) * model.weights(design)
+    shares = np.add.reduceat(by_row**2, design.starts, axis=1)
+    return np.stack([shares.sum(axis=1), (shares**2).sum(axis=1)])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from vlearn.arrays import Floats
+from vlearn.arrays import Floats, Ints
 
 LEVEL = 0.05
 
@@ -24,15 +24,22 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """P coefficients from n patients, with n − P − Q degrees of freedom."""
+    """P coefficients from n patients, with n − P − Q degrees of freedom.
+
+    A coefficient that few of the patients inform has fewer, and so has whatever includes it.
+    """
 
     values: Floats
     covariance: Floats
-    degrees_of_freedom: int
+    freedoms: Ints  # of each coefficient
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return int(self.freedoms.min())
 
     def interval(self, weights: Floats) -> Interval:
         """The t interval of a weighted sum of the coefficients."""
-        estimate, freedom = float(weights @ self.values), self.degrees_of_freedom
+        estimate, freedom = float(weights @ self.values), int(self.freedoms[weights != 0].min())
         error = float(np.sqrt(max(float(weights @ self.covariance @ weights), 0)))
         half_width = float(special.stdtrit(freedom, 1 - LEVEL / 2)) * error
         p_value = float(2 * special.stdtr(freedom, -abs(estimate) / error)) if error else 1.0

@@ -5,12 +5,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
 from vlearn.errors import InvalidInput
 from vlearn.inference.wald import LEVEL, Interval
 from vlearn.reporting import words
 from vlearn.reporting.charts import GREY, Axis, Chart, Series, line_chart
+from vlearn.reporting.estimates import (
+    ArmDifference,
+    Effect,
+    Estimate,
+    Frozen,
+    JointTest,
+    MissingOutcomes,
+    PeriodEffect,
+    Sensitivity,
+)
 from vlearn.reporting.html import document, fragment
 from vlearn.reporting.tables import Table, paragraphs, part_of, wrapped
 from vlearn.reporting.words import Answer
@@ -19,71 +28,10 @@ from vlearn.study.spec.section import suggest
 if TYPE_CHECKING:
     import polars as pl
 
-Part = Literal["effects", "marginal", "at", "tests", "over_time", "arms", "missing_outcomes"]
-
-
-class Frozen(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
-
-
-class Estimate(Frozen):
-    """A difference, or the log of a ratio, with its 95% t interval and two-sided p-value."""
-
-    estimate: float
-    standard_error: float
-    low: float
-    high: float
-    p_value: float
-    degrees_of_freedom: int
-
-
-class Effect(Estimate):
-    """One term of an action's effect on the outcome `lag` decisions later."""
-
-    action: str
-    term: str
-    lag: int
-
-
-class PeriodEffect(Estimate):
-    """An action's average effect within a stretch of each patient's time in the study."""
-
-    action: str
-    first: int
-    last: int
-
-
-class ArmDifference(Estimate):
-    """Of the patients' mean outcomes: those allocated to `arm`, against those of another."""
-
-    arm: str
-    against: str
-    patients: int
-    patients_against: int
-
-
-class JointTest(Frozen):
-    """The F test that an action has no effect at any value of the moderators."""
-
-    action: str
-    lag: int
-    statistic: float
-    terms: int
-    degrees_of_freedom: int
-    p_value: float
-    rows: int
-    patients: int
-    numerator: float
-    covariance: tuple[tuple[float, ...], ...]
-    """Of its terms, in their order."""
-
-
-class MissingOutcomes(Frozen):
-    """Among the randomized decisions that gave one action."""
-
-    action: str
-    decisions: int
-    missing: int
+Part = Literal[
+    "effects", "marginal", "at", "tests", "over_time", "arms", "missing_outcomes", "sensitivity"
+]
+MOST_SENTENCES = 3  # on sensitivity, in an answer; the table has them all
 
 
 class Marginal(Frozen):
@@ -99,12 +47,15 @@ class Marginal(Frozen):
     marginal: tuple[Effect, ...]
     """One for each action whose effect the rows can tell."""
     warnings: tuple[str, ...]
+    sensitivity: tuple[Sensitivity, ...] = ()
+    """For each comparison that has missing outcomes."""
 
     @property
     def answer(self) -> Answer:
         """Does the action work? Among several actions, the 5% level is shared out."""
         if not self.marginal:
-            return Answer("plain", "The actions’ effects cannot be told", " ".join(self.warnings))
+            detail = " ".join(self._doubts) or "No action was randomized against another."
+            return Answer("plain", "The actions’ effects cannot be told", detail)
         changes = [
             f"“{one.action}” {'raises' if one.estimate > 0 else 'lowers'} {self.outcome}"
             for one in self._clear
@@ -114,12 +65,51 @@ class Marginal(Frozen):
         sizes = "; ".join(f"“{one.action}” {self._size(one)}" for one in self.marginal)
         unit = f", in {self.unit}" if self.unit and self.scale == "difference" else ""
         detail = f"For one decision, against “{self.against}”{unit}, with 95% intervals: {sizes}."
-        if self.warnings:
-            return Answer("plain", f"In doubt: {headline}", " ".join([detail, *self.warnings]))
-        helps = {(one.estimate > 0) == self.higher_is_better for one in self._clear}
+        if len(self.marginal) > 1:
+            level = f"{LEVEL / len(self.marginal):.2g}"
+            detail += (
+                f" The 5% level is shared among the actions, so a clear effect has p < {level}."
+            )
+        return self._answer(headline, detail, self._clear, self._doubts, of_arms=False)
+
+    def _answer(
+        self,
+        headline: str,
+        detail: str,
+        clear: Sequence[Estimate],
+        doubts: Sequence[str],
+        of_arms: bool,
+    ) -> Answer:
+        own = [one for one in self.sensitivity if one.of_arms == of_arms]
+        if doubts:
+            tipping = [self._tipping(one) for one in own if len(own) <= MOST_SENTENCES]
+            return Answer("plain", f"In doubt: {headline}", " ".join([detail, *doubts, *tipping]))
+        helps = {(one.estimate > 0) == self.higher_is_better for one in clear}
         if self.higher_is_better is None or len(helps) != 1:
             return Answer("plain", headline, detail)
         return Answer("good" if helps.pop() else "bad", headline, detail)
+
+    def _tipping(self, one: Sensitivity) -> str:
+        ways = [
+            f"{'in arm' if one.of_arms else 'after'} “{name}” were {self._shift(shift)}"
+            for name, shift in ((one.name, one.shift), (one.against, one.shift_against))
+            if shift is not None
+        ]
+        if not ways:
+            return f"No values of the unreported outcomes would change the result for “{one.name}”."
+        subject = f"The conclusion for “{one.name}” would change if the unreported outcomes"
+        return f"{subject} {', or those '.join(ways)}, compared with the reported ones."
+
+    def _shift(self, shift: float | None) -> str:
+        if shift is None:
+            return "–"
+        if self.scale == "ratio":
+            return f"{words.number(shift)} times as high"
+        return f"{words.number(abs(shift))} {'higher' if shift > 0 else 'lower'}"
+
+    @property
+    def _doubts(self) -> Sequence[str]:
+        return self.warnings
 
     @property
     def _clear(self) -> list[Effect]:
@@ -172,6 +162,12 @@ class Effects(Marginal):
     """By reason."""
     missing_outcomes: tuple[MissingOutcomes, ...]
     notes: tuple[str, ...]
+    arm_warnings: tuple[str, ...] = ()
+    """Those of `warnings` that concern the comparison of arms, and not the actions."""
+    amendment: str | None = None
+    """When and how the analysis was changed after the trial had data, if it was."""
+    prespecified: "Effects | None" = None
+    """After such a change: the result of the analysis as it stood at the first decision."""
 
     @property
     def found(self) -> bool:
@@ -182,17 +178,55 @@ class Effects(Marginal):
     @property
     def answer(self) -> Answer:
         """Does the action work? An effect that averages out may still be there at times."""
-        average = super().answer
-        if self._clear or not self.found:
-            return average
-        also = "on average; but there is one at some values of the moderators"
-        return replace(average, headline=f"{average.headline} {also}")
+        answer = super().answer if self.marginal else self.arms_answer or super().answer
+        headline = answer.headline
+        if self.found and not self._clear:
+            headline += " on average; but there is one at some values of the moderators"
+        if self.amendment:
+            headline += " (by an amended analysis)"
+        return Answer(
+            answer.tone, headline, " ".join(filter(None, [answer.detail, self.amendment]))
+        )
+
+    @property
+    def arms_answer(self) -> Answer | None:
+        """Do the arms differ? Among several pairs, the 5% level is shared out."""
+        if not self.arms:
+            return None
+        clear = [one for one in self.arms if one.p_value < LEVEL / len(self.arms)]
+        changes = [
+            f"Arm “{one.arm}” {'raises' if one.estimate > 0 else 'lowers'} {self.outcome}, "
+            f"against “{one.against}”"
+            for one in clear
+        ]
+        headline = "; ".join(changes) or f"No clear difference between the arms in {self.outcome}"
+        sizes = "; ".join(
+            f"“{one.arm}” against “{one.against}” {self._size(one)}" for one in self.arms
+        )
+        detail = f"With 95% intervals: {sizes}."
+        return self._answer(headline, detail, clear, self.arm_warnings, of_arms=True)
+
+    @property
+    def answers(self) -> list[Answer]:
+        """On the actions, and on the arms."""
+        return [self.answer, *filter(None, [self.arms_answer if self.marginal else None])]
+
+    def without_arms(self) -> "Effects":
+        """For those who may not know the results by arm."""
+        hidden = {"arms": (), "arm_notes": (), "arm_warnings": (), "warnings": tuple(self._doubts)}
+        sensitivity = tuple(one for one in self.sensitivity if not one.of_arms)
+        first = self.prespecified and self.prespecified.without_arms()
+        return self.model_copy(update=hidden | {"sensitivity": sensitivity, "prespecified": first})
+
+    @property
+    def _doubts(self) -> Sequence[str]:
+        return [one for one in self.warnings if one not in self.arm_warnings]
 
     def frame(self, part: Part = "effects") -> "pl.DataFrame":
         """One of the result's tables.
 
         Args:
-            part: effects, marginal, at, tests, over_time, arms or missing_outcomes.
+            part: effects, marginal, at, tests, over_time, arms, missing_outcomes or sensitivity.
 
         Returns:
             A polars frame, with the columns that name a row first.
@@ -236,6 +270,8 @@ class Effects(Marginal):
 
     def tables(self, by_arm: bool = True) -> list[Table]:
         """The tables that have rows, written out."""
+        if not by_arm:
+            return self.without_arms().tables()
         method = "WCLS" if self.scale == "difference" else "EMEE"
         hint = f"By {method}, against “{self.against}”, clustered by patient."
         hint += f" Controls: {', '.join(self.controls) or 'none'}."
@@ -243,12 +279,14 @@ class Effects(Marginal):
             hint += " The intercept is the effect where each moderator is 0 or at its first level."
         if any(one.lag for one in self.effects):
             hint += " Lag 1 is the outcome of the next decision."
+        main = self._of_effects(f"Effects on {self.expression}", self.effects)
         found = [
-            replace(self._of_effects(f"Effects on {self.expression}", self.effects), hint=hint),
+            replace(main, hint=hint) if self.effects else None,
             self._of_effects("At chosen values", self.at),
             self._of_tests(),
-            self._of_arms() if by_arm and (self.arms or self.arm_notes) else None,
+            self._of_arms() if self.arms or self.arm_notes else None,
             self._of_missing(),
+            self._of_sensitivity(),
         ]
         return [table for table in found if table and (table.rows or table.hint)]
 
@@ -314,12 +352,29 @@ class Effects(Marginal):
         ]
         return Table("Missing outcomes", ["Action", "Randomized decisions", "Missing"], rows)
 
+    def _of_sensitivity(self) -> Table | None:
+        rows = [
+            [
+                f"{'arm ' * one.of_arms}{one.name} against {one.against}",
+                *(words.percent(one.missing), self._shift(one.shift)),
+                *(words.percent(one.missing_against), self._shift(one.shift_against)),
+            ]
+            for one in self.sensitivity
+        ]
+        header = ["Comparison", "Missing in the first", "Tips if", "In the second", "Tips if"]
+        hint = (
+            "How far one group’s unreported outcomes would have to be from its reported ones for a "
+            "clear effect’s interval to reach 0, or for an unclear one to show clear harm."
+        )
+        return Table("Sensitivity to missing outcomes", header, rows, hint) if rows else None
+
     def __str__(self) -> str:
-        answer = self.answer
         return paragraphs(
-            [*wrapped(answer.headline), *wrapped(answer.detail, "  ")],
+            *([*wrapped(one.headline), *wrapped(one.detail, "  ")] for one in self.answers),
             *(table.lines() for table in self.tables()),
             (line for remark in self.remarks() for line in wrapped(remark)),
+            ["The analysis as it was prespecified", "", str(self.prespecified)]
+            * bool(self.prespecified),
         )
 
     __repr__ = __str__

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from markupsafe import Markup
 from pydantic import Field, computed_field
 
-from vlearn.reporting.effects import Frozen
+from vlearn.reporting.estimates import Frozen
 from vlearn.reporting.tables import paragraphs, wrapped
 from vlearn.reporting.words import count
 

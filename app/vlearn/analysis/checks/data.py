@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from vlearn.analysis.checks import draws, wild
 from vlearn.analysis.checks.remarks import FEW_DECISIONS, listed, note, warning
 from vlearn.analysis.checks.tally import Tally
 from vlearn.analysis.results.findings import Diagnostic
@@ -19,32 +20,12 @@ SHORT = 0.2  # of the rows: so many last ones that to leave them out changes the
 
 def of_data(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
     """Every check of the data, in turn."""
-    for check in (_calibration, _estimation, _actions, _outcomes, _follow_up, _states, _utility):
+    for check in (_probabilities, _estimation, _actions, _outcomes, _follow_up, _wild, _utility):
         yield from check(sample, tally)
 
 
-def _calibration(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
-    study, found = sample.study, tally.calibration
-    overall = found.excess[:, :1]
-    excess = overall if overall.max() > 0 else found.excess
-    action, column = np.unravel_index(excess.argmax(), excess.shape)
-    if excess[action, column] > 0:
-        names = ["", *feature_names(study.variables) * 2, "the previous action"]
-        mean, error = 1 + found.means[action, 0], found.errors[action, 0]
-        fault = (
-            f"varies with {names[column]} and should not. They are wrong in some states, as when "
-            "an app overrides the draw; log the probability that was really used, or remove the "
-            "column and set learning.estimate_probabilities"
-            if column
-            else f"averages {mean:.2f} (standard error {error:.2f}) and should average 1. A "
-            "probability must be that of the action taken; give a column of P(treatment) as "
-            "columns.treatment_probability"
-        )
-        yield warning(
-            "probability_mismatch",
-            f"The probabilities do not match the actions: where {study.actions[action]!r} was on "
-            f"offer, 1{{taken}} / probability {fault}.",
-        )
+def _probabilities(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
+    yield from draws.of_probabilities(sample.study, tally.draws)
     if bounded := tally.repaired[PROBABILITY]:
         yield note(
             "bounded_weights",
@@ -82,29 +63,7 @@ def _actions(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
 
 
 def _outcomes(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
-    rows, actions = sample.rows, sample.study.actions
-    missing = np.array([rows.missing_outcomes[action] for action in actions])
-    taken = np.array([rows.actions[action] for action in actions])
-    # Each patient's latest outcome may simply not be due yet.
-    if missing.sum() <= tally.patients:
-        return
-    overall, rates = missing.sum() / taken.sum(), missing / np.maximum(taken, 1)
-    others = (missing.sum() - missing) / np.maximum(taken.sum() - taken, 1)
-    spread = 1 / np.maximum(taken, 1) + 1 / np.maximum(taken.sum() - taken, 1)
-    excess = rates - others - np.maximum(3 * np.sqrt(overall * (1 - overall) * spread), 0.05)
-    if excess[worst := int(excess.argmax())] > 0:
-        yield warning(
-            "missing_outcomes",
-            f"The outcome is missing after {rates[worst]:.0%} of {actions[worst]!r} and after "
-            f"{others[worst]:.0%} of the other actions. If being missing says something of the "
-            "outcome, the comparison is biased; try a range of values for the outcome's `missing`.",
-        )
-    elif overall > 0.2:
-        yield note(
-            "missing_outcomes",
-            f"{overall:.0%} of the outcomes are missing. The result assumes that being missing "
-            "says nothing of them; try a range of values for the outcome's `missing`.",
-        )
+    yield from draws.of_reporting(sample.study, tally.draws)
 
 
 def _follow_up(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
@@ -140,7 +99,14 @@ def _follow_up(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
         )
 
 
-def _states(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
+def _wild(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
+    if gross := wild.exceeded(tally.extremes, wild.GROSS):
+        yield warning(
+            "wild_values",
+            f"Several patients have values of {listed(list(gross))} far outside the others' range, "
+            "as when phones send another unit, and they sway the result. Correct the values or "
+            "exclude those patients; if the values are real, use their log().",
+        )
     names = np.array(feature_names(sample.study.variables))
     if (fixed := tally.varied == 0).any():
         yield note(
@@ -149,23 +115,23 @@ def _states(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
             "learned of the effect.",
         )
     fenced = {name: rows for name, rows in tally.repaired.items() if name in sample.study.variables}
-    wild = dict(zip(names.tolist(), (tally.far * ~fixed).tolist(), strict=True))
-    wild = {name: rows for name, far in wild.items() if (rows := max(far, fenced.get(name, 0)))}
-    if wild:
+    far = dict(zip(names.tolist(), (tally.far * ~fixed).tolist(), strict=True))
+    far = {name: rows for name, count in far.items() if (rows := max(count, fenced.get(name, 0)))}
+    if far:
         yield note(
             "wild_state",
-            f"{count(sum(wild.values()), 'value')} of {listed(list(wild), 'or')} lay far outside "
+            f"{count(sum(far.values()), 'value')} of {listed(list(far), 'or')} lay far outside "
             "the others, and counted as a bound. If it is a fault, set min and max under [state].",
         )
 
 
 def _utility(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
     cure = "Correct it if it is a fault, or bound the utility with clip() or log()."
-    if wild := tally.repaired[UTILITY]:
+    if bounded := tally.repaired[UTILITY]:
         yield warning(
             "wild_utility",
-            f"In {count(wild, 'row')} the utility lay far outside the other patients' range, and "
-            f"counted as the edge of that range. {cure}",
+            f"In {count(bounded, 'row')} the utility lay far outside the other patients' range, "
+            f"and counted as the edge of that range. {cure}",
         )
     if sample.terms < FEW_DECISIONS:
         return
@@ -178,7 +144,7 @@ def _utility(sample: Sample, tally: Tally) -> Iterator[Diagnostic]:
         return
     terms = sample.subsample.transitions
     utility = terms.utility[~terms.terminal | (sample.study.discount == 0)]
-    if len(utility) >= FEW_DECISIONS and not wild:
+    if len(utility) >= FEW_DECISIONS and not bounded:
         shrunk = utility / (np.abs(utility).max() or 1.0)
         if (squares := (shrunk - shrunk.mean()) ** 2).max() > squares.sum() / 2 > 1e-20:
             message = f"One row holds most of the utility's variance, and sways every value. {cure}"

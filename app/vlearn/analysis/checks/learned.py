@@ -9,7 +9,7 @@ from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.results.findings import Diagnostic
 from vlearn.analysis.sample import Block, Sample
 from vlearn.analysis.valuing import Valued, Valuer
-from vlearn.learning.calibration import SURE
+from vlearn.inference.calibration import SURE
 from vlearn.study import Study
 from vlearn.study.memory.recent import Doses
 

@@ -5,13 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from vlearn.analysis.sample import Block, Sample, states_at
+from vlearn.analysis.checks.draws import DrawSums
+from vlearn.analysis.checks.wild import Extremes
+from vlearn.analysis.sample import Block, Sample
 from vlearn.analysis.sample.block import PROBABILITY, UTILITY
-from vlearn.arrays import Ints
-from vlearn.learning.calibration import Calibration
+from vlearn.analysis.sample.census import measured
+from vlearn.arrays import Bools, Ints
 from vlearn.learning.propensity import LEAST, Propensity
-from vlearn.learning.scaling import Scaling, with_intercept
+from vlearn.learning.scaling import Scaling
 from vlearn.study.data.runs import changes
+from vlearn.study.data.transitions import evaluate_after
 
 FAULTS = {
     PROBABILITY: "a probability too small to be believed",
@@ -24,7 +27,9 @@ class Tally:
     patients: int
     withdrawn: int
     unfinished: int  # last rows that have a utility, and are left out for want of a next state
-    calibration: Calibration  # on 1, the standardized features, their squares, the last action
+    unreported: int  # rows whose utility is unknown, or rests on a stand-in
+    draws: DrawSums
+    extremes: dict[str, Extremes]  # of the values that remain after the repairs
     chosen: Ints  # [actions], among the terms with a choice
     unlikely: Ints  # [actions]: terms at which its estimated probability is next to nothing
     varied: Ints  # [features]: terms away from the subsample's centre
@@ -42,12 +47,8 @@ class Tally:
     def _of_block(cls, block: Block, scaling: Scaling, propensity: Propensity | None) -> Self:
         chain, log, terms = block.chain, block.chain.log, block.transitions
         features, actions = terms.state.features, terms.actions
-        # Whether a row gives a term can depend on its action, so the others are counted too.
-        offered = chain.offered[np.arange(len(log)), log.action] & chain.offered[:, 1:].any(axis=1)
-        rows = np.flatnonzero(chain.complete & offered & ~block.estimated & (chain.probability > 0))
-        z = scaling(states_at(block.study, chain, rows).features)
-        previous = (np.roll(block.centred[:, 0], 1) * (block.turn > 0))[rows, None]
-        known = with_intercept(z, z**2 - 1, previous)
+        _, stand_in = evaluate_after(block.study, log, chain.inputs, block.study.utility_expression)
+        missing = stand_in | np.isnan(chain.utility)
         unlikely = np.zeros((0, actions), dtype=bool)
         if propensity:
             unlikely = chain.allowed[block.estimated] & (
@@ -60,7 +61,12 @@ class Tally:
             len(log.patients),
             len(np.unique(log.patient[log.withdrawn])),
             int(np.count_nonzero(last & ~chain.term & chain.complete & ~np.isnan(chain.utility))),
-            Calibration.of(log.action[rows], chain.probability[rows], chain.offered[rows], known),
+            int(missing.sum()),
+            _draw_sums(block, missing),
+            {
+                name: Extremes.of(log.patient, one)
+                for name, one in measured(block.study, chain).items()
+            },
             np.bincount(log.action[block.choices], minlength=actions),
             unlikely.sum(axis=0),
             varied.sum(axis=0),
@@ -73,3 +79,14 @@ class Tally:
                 for patient in np.unique(log.patient[rows]).tolist()
             ],
         )
+
+
+def _draw_sums(block: Block, missing: Bools) -> DrawSums:
+    """Whether a row gives a term can depend on its action, so the others are counted too."""
+    study, chain, log = block.study, block.chain, block.chain.log
+    probability = np.where(block.estimated, np.nan, chain.probability)
+    drawn = chain.offered[np.arange(len(log)), log.action] & chain.offered[:, 1:].any(axis=1)
+    drawn &= chain.complete & (probability != 0)
+    drawn &= ~np.isnan(probability) | study.learning.estimate_probabilities
+    offered = chain.offered & drawn[:, None]
+    return DrawSums.of(study, log, chain.inputs, offered, probability, missing)

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vlearn.analysis.checks.remarks import FEW_DECISIONS, TOO_FEW_DECISIONS, listed, note, warning
+from vlearn.analysis.checks.tally import Tally
 from vlearn.analysis.results.findings import Diagnostic
 from vlearn.analysis.valuing import Valued, Valuer
 from vlearn.analysis.valuing.valuer import Estimate
-from vlearn.learning.calibration import SURE
+from vlearn.inference.calibration import SURE
 from vlearn.reporting.words import count
 
 # In the built-in worlds, intervals were biased above the first. Smoothing at a single given
@@ -92,6 +93,30 @@ def of_delays(
         f"carry. They would change {name} by {missed.estimate:+.3g} (95% interval "
         f"{missed.low:+.3g} to {missed.high:+.3g}), so the figure cannot be trusted. {cure}.",
     )
+
+
+def of_missing(valuer: Valuer, tally: Tally, figure: Estimate, kind: str) -> Iterator[Diagnostic]:
+    """A tipping-point analysis of a value, or of the gain or difference between two.
+
+    If the unreported utilities are δ lower than like reported ones wherever the first policy acts
+    more than the second, the difference falls by δ times the share of such decisions.
+    """
+    # Each patient's latest outcome may simply not be due yet.
+    if tally.unreported <= tally.patients:
+        return
+    if not (share := float(figure.exposure @ tally.draws.missing_shares)):
+        return
+    value, scale = figure.value.times(1 - valuer.model.discount), valuer.model.scale
+    message = f"For each 1 by which the unreported utilities were lower, the {kind} for one "
+    message += f"decision could fall by {share:.2g}."
+    if kind != "value":
+        end, way = (-value.high, "higher") if value.high < 0 else (value.low, "lower")
+        shift = (end if end > 0 else value.high) / share
+        message += (
+            f" Its interval would {'reach' if end > 0 else 'lie below'} 0 if they were "
+            f"{shift:.3g} {way} ({shift / scale:.2g} standard deviations) than the reported ones."
+        )
+    yield note("sensitivity", message)
 
 
 def of_constants(doubtful: Sequence[str]) -> Iterator[Diagnostic]:

@@ -1,58 +1,26 @@
-"""Reasons to doubt an effect."""
+"""Reasons to doubt an effect, beyond those of `checks.draws`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 
-from vlearn.analysis.effects.rows import Contrast, RandomizedRows
-from vlearn.arrays import Floats
-from vlearn.blocks import Blocks
-from vlearn.errors import NotEnoughData
-from vlearn.inference.design import ContrastRows
-from vlearn.inference.excursion import LARGEST, Excursion, excursion_effect
-from vlearn.reporting.words import percent
+from vlearn.analysis.checks import wild
+from vlearn.analysis.checks.draws import DrawSums
+from vlearn.analysis.checks.wild import UsualRange
+from vlearn.analysis.effects.rows import RandomizedRows, missing_at
+from vlearn.inference.excursion import Excursion
+from vlearn.reporting.estimates import Estimate
+from vlearn.reporting.words import count, exact, number
+from vlearn.study import Study, resolve
 
-MISSING_LEVEL = 0.01  # a stricter test would pass over more bias; a looser one, cry wolf
-SURE = 4  # standard errors, by which the actions' frequencies may stray from their probabilities
 FEWEST_EVENTS = 10  # in each group, below which the interval of a ratio is too narrow
 FEWEST_EFFECTIVE_PATIENTS = 4
-
-
-def of_rows(
-    blocks: Blocks[RandomizedRows], contrast: Contrast, actions: Sequence[str]
-) -> Iterator[str]:
-    """Whether the actions were drawn as logged, and their outcomes reported alike."""
-    action, against = (f"“{actions[one]}”" for one in contrast[:2])
-    missing, (excess, variance), (leaning, shared, squares) = blocks.sum(_sums, contrast)
-    # The score of each column, net of the part that the overall excess explains.
-    centre = shared / max(variance, 1)
-    spread = np.maximum(squares - centre * shared, 1e-9 * squares)
-    if contrast.lag == 0 and (np.abs(leaning - centre * excess) > SURE * np.sqrt(spread)).any():
-        yield (
-            f"In some states {action} was given more often than its logged probabilities say, and "
-            "in others less, so its effect may be biased. Log the probability that was really used."
-        )
-    if contrast.lag == 0 and excess**2 > SURE**2 * variance:
-        yield (
-            f"{action} was given {'more' if excess > 0 else 'less'} often than its logged "
-            "probabilities say, so its effect may be biased. Check that they are those of the "
-            "action taken, and that no rows were dropped for their action."
-        )
-    try:
-        (difference,) = excursion_effect(Blocks.of([missing]), always_correct=True).beta.intervals()
-    except NotEnoughData:
-        return
-    if difference.p_value < MISSING_LEVEL:
-        rates = [
-            percent(np.average(missing.outcome[group], weights=1 / missing.probability[group]))
-            for group in (missing.treated, ~missing.treated)
-        ]
-        later = f" at lag {contrast.lag}" * (contrast.lag > 0)
-        yield (
-            f"The outcome{later} is missing after {rates[0]} of decisions for {action} and "
-            f"{rates[1]} of those for {against}. The action changes which outcomes are seen, so "
-            "its effect may be biased."
-        )
+FEWEST_OF_MANY = 6  # behind one term, where the other terms have far more
+MOST_SHIFT, MOST_WIDENING = 1.0, 1.5  # by wild values: in standard errors, and of them
+NAMED = 3
 
 
 def of_fit(fit: Excursion, subject: str, terms: Sequence[str], ratio: bool) -> Iterator[str]:
@@ -62,23 +30,73 @@ def of_fit(fit: Excursion, subject: str, terms: Sequence[str], ratio: bool) -> I
             f"For {subject}, the outcomes of one group add up to only {events:.3g}: too few "
             "events for the interval of a ratio to hold."
         )
-    few = fit.effective_patients < FEWEST_EFFECTIVE_PATIENTS
-    if few.any():
+    fewest = (
+        FEWEST_OF_MANY if fit.extent.patients >= 4 * FEWEST_OF_MANY else FEWEST_EFFECTIVE_PATIENTS
+    )
+    if (few := fit.effective_patients < fewest).any():
         names = ", ".join(name for name, thin in zip(terms, few, strict=True) if thin)
+        patients = max(int(fit.effective_patients[few].max()) + 1, FEWEST_EFFECTIVE_PATIENTS)
         yield (
-            f"For {subject}, the estimate ({names}) rests on fewer than "
-            f"{FEWEST_EFFECTIVE_PATIENTS} patients in effect, so its interval may be too narrow."
+            f"For {subject}, the estimate ({names}) rests on fewer than {patients} patients in "
+            "effect, so its interval may be too narrow."
         )
 
 
-def _sums(block: RandomizedRows, contrast: Contrast) -> tuple[ContrastRows, Floats, Floats]:
-    """Whether each outcome is missing; Σd and Σd², where d = ±1/p has mean 0 at each draw; and
-    Σd·x, Σd²·x and Σd²·x² for each column x."""
-    rows = block.drawn(contrast)
-    reached = block.following[rows] >= contrast.lag
-    missing = ~reached | block.missing[rows + contrast.lag * reached]
-    design = block.design(contrast, rows, missing.astype(float), columns=0)
-    signed = np.where(design.treated, 1, -1) / design.probability
-    x, squared = np.nan_to_num(block.columns[:, rows]).clip(-LARGEST, LARGEST), signed**2
-    by_column = np.array([x @ signed, x @ squared, x**2 @ squared])
-    return design.collapsed(), np.array([signed.sum(), squared.sum()]), by_column
+def draws_at_lag(block: RandomizedRows, study: Study, lag: int) -> DrawSums:
+    inputs = resolve(study, block.log, doses=False)
+    missing = missing_at(block, lag)
+    return DrawSums.of(study, block.log, inputs, block.offered, block.probability, missing)
+
+
+class WildValue(NamedTuple):
+    name: str
+    value: float
+    where: str  # the patient and the row
+
+
+def find_wild(block: RandomizedRows, ranges: Mapping[str, UsualRange]) -> list[WildValue]:
+    log = block.log
+
+    def where(row: int) -> str:
+        places = [f"patient {log.patients[log.patient[row]]}"]
+        if log.indexed[row]:
+            return ", ".join([*places, f"time {log.time[row]:g}"])
+        return ", ".join([*places, f"{datetime.fromtimestamp(log.time[row], UTC):%F %H:%M} UTC"])
+
+    return [
+        WildValue(name, block.values[name][row], where(row))
+        for name, usual in ranges.items()
+        for row in np.flatnonzero(usual.outside(block.values[name], wild.FAR) & ~log.pilot).tolist()
+    ]
+
+
+def without_wild(
+    block: RandomizedRows, ranges: Mapping[str, UsualRange], outcome: str
+) -> RandomizedRows:
+    far = {name: usual.outside(block.values[name], wild.FAR) for name, usual in ranges.items()}
+    outcomes = np.where(far.pop(outcome, False), np.nan, block.outcome)
+    return replace(block, outcome=outcomes, known=~np.any([~block.known, *far.values()], axis=0))
+
+
+def swayed(all_rows: Sequence[Estimate], tame_rows: Sequence[Estimate]) -> bool:
+    """Whether the wild values move an estimate, or change the width of its interval."""
+    return len(all_rows) != len(tame_rows) or any(
+        abs(one.estimate - tame.estimate) > MOST_SHIFT * tame.standard_error
+        or one.standard_error > MOST_WIDENING * tame.standard_error
+        or tame.standard_error > MOST_WIDENING * one.standard_error
+        for one, tame in zip(all_rows, tame_rows, strict=True)
+    )
+
+
+def describe_wild(found: Sequence[WildValue], ranges: Mapping[str, UsualRange], named: bool) -> str:
+    """Unless `named`, it gives no patient and no value of theirs."""
+    sentences = []
+    for name, usual in ranges.items():
+        own = sorted((one for one in found if one.name == name), key=lambda one: -abs(one.value))
+        examples = [f"{exact(one.value)} ({one.where})" for one in own[:NAMED]]
+        examples += [f"and {len(own) - NAMED:,} more"] * (len(own) > NAMED)
+        sentences.append(
+            f"In {count(len(own), 'row')}, {name} is far outside its usual range of "
+            f"{number(usual.low)} to {number(usual.high)}" + f": {'; '.join(examples)}" * named
+        )
+    return f"{'. '.join(sentences)}."

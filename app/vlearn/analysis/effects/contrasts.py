@@ -9,12 +9,13 @@ from typing import Self
 import numpy as np
 
 from vlearn.analysis.effects import checks
-from vlearn.analysis.effects.rows import Contrast, RandomizedRows, Regression, to_design
+from vlearn.analysis.effects.rows import Contrast, RandomizedRows, to_design
 from vlearn.arrays import Floats
 from vlearn.blocks import Blocks
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.inference.excursion import Aliased, Excursion, excursion_effect
-from vlearn.reporting.effects import Effect, JointTest
+from vlearn.reporting.estimates import Effect, JointTest
+from vlearn.study.data.analysed import Regression
 from vlearn.study.spec.section import suggest
 from vlearn.study.spec.variables import Value
 

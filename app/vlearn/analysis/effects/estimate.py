@@ -1,30 +1,28 @@
 """From a study and its log to the effects of its actions."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 
+from vlearn.analysis.checks import draws, wild
 from vlearn.analysis.effects import checks
-from vlearn.analysis.effects.arms import compare_arms
+from vlearn.analysis.effects.arms import ArmComparison, compare_arms
 from vlearn.analysis.effects.contrasts import Fitted, moderators_at
 from vlearn.analysis.effects.periods import over_time
-from vlearn.analysis.effects.rows import (
-    Contrast,
-    RandomizedRows,
-    Regression,
-    RowCounts,
-    prepare,
-    tally,
-)
+from vlearn.analysis.effects.rows import Contrast, RandomizedRows, RowCounts, prepare, tally
+from vlearn.analysis.effects.sensitivity import tipping_point
 from vlearn.analysis.sample import read
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
 from vlearn.inference.excursion import Scale
-from vlearn.reporting.effects import Effects, Marginal, MissingOutcomes, PeriodEffect
+from vlearn.reporting.effects import Effects, Marginal
+from vlearn.reporting.estimates import Estimate, MissingOutcomes, PeriodEffect, Sensitivity
 from vlearn.study import Log, Study
+from vlearn.study.data.analysed import Regression
 from vlearn.study.expressions import Expression
 from vlearn.study.spec.variables import Value
 
@@ -88,16 +86,24 @@ def effects(
     study = Study.of(study)
     if given := {key: value for key, value in options.items() if value is not None}:
         study = study.amended({"effects": given})
-    regression = Regression(study)
-    chosen = [moderators_at(regression, one) for one in ([at] if isinstance(at, Mapping) else at)]
+    return full_effects(study, data, [at] if isinstance(at, Mapping) else at)
 
-    analysis = _Analysis.of(regression, data, moderated=True)
-    if not any(fit.contrast.lag == 0 for fit in analysis.fits):
-        raise NotEnoughData(" ".join(analysis.warnings))
-    fits, counts = analysis.fits, analysis.tally
-    arms, arm_notes = compare_arms(study, analysis.blocks)
+
+def full_effects(
+    study: Study, data: Any, at: Sequence[Mapping[str, Value]] = (), *, named: bool = True
+) -> Effects:
+    """The study's own analysis. Unless `named`, no warning names a patient."""
+    regression = Regression(study)
+    chosen = [moderators_at(regression, one) for one in at]
+    analysis = _Analysis.of(regression, _prepared(regression, data), whole=True)
+    fits, counts, arms = analysis.fits, analysis.tally, analysis.arms
+    if not any(fit.contrast.lag == 0 for fit in fits) and not arms.differences:
+        causes = [*map(str, analysis.failures), *analysis.skipped, *arms.notes]
+        field = next((one.field for one in analysis.failures), None)
+        raise NotEnoughData(" ".join(dict.fromkeys(causes)), field)
+    doubts = analysis.doubts(named)
     return Effects(
-        **dict(analysis.marginal()),
+        **dict(analysis.marginal([*doubts.of_actions, *doubts.of_arms])),
         study=study.name,
         expression=regression.outcome.text,
         controls=tuple(regression.controls) if analysis.controlled else (),
@@ -106,8 +112,9 @@ def effects(
         at=tuple(fit.at(*values) for fit in fits for values in chosen),
         clock="decision" if counts.undated else "day",
         over_time=tuple(analysis.over_time()),
-        arms=tuple(arms),
-        arm_notes=tuple(arm_notes),
+        arms=tuple(arms.differences),
+        arm_notes=tuple(arms.notes),
+        arm_warnings=tuple(doubts.of_arms),
         rows=counts.rows,
         left_out=counts.left_out,
         missing_outcomes=tuple(
@@ -116,49 +123,96 @@ def effects(
                 study.actions, counts.randomized, counts.missing, strict=True
             )
         ),
-        notes=(*counts.notes, *analysis.notes()),
+        notes=(*counts.notes, *analysis.notes(), *doubts.notes),
     )
 
 
 def marginal_effects(study: Study, data: Log | Blocks[Log]) -> Marginal:
     """Only each action's average effect. One that cannot be estimated is a warning."""
-    return _Analysis.of(Regression(study), data, moderated=False).marginal()
+    regression = Regression(study)
+    analysis = _Analysis.of(regression, _prepared(regression, data), whole=False)
+    return analysis.marginal(analysis.doubts(named=False).of_actions)
+
+
+@dataclass(frozen=True)
+class _Doubts:
+    of_actions: list[str]
+    of_arms: list[str]
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class _Analysis:
     regression: Regression
     blocks: Blocks[RandomizedRows]
+    whole: bool  # with the moderators, the lags and the arms
     tally: RowCounts
     controlled: bool
-    fits: list[Fitted]
-    warnings: list[str]
+    arms: ArmComparison
+    fits: list[Fitted] = field(default_factory=list)
+    failures: list[NotEnoughData] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # comparisons that the design does not make
 
     @classmethod
-    def of(cls, regression: Regression, data: Any, moderated: bool) -> Self:
-        study, against = regression.study, regression.against
-        blocks = _prepared(regression, data)
-        counts = blocks.sum(tally)
+    def of(cls, regression: Regression, blocks: Blocks[RandomizedRows], whole: bool) -> Self:
+        study, against, counts = regression.study, regression.against, blocks.sum(tally)
         moderators, controls = len(regression.moderators), len(regression.controls)
         spare = counts.patients - 2 * (1 + moderators)
         controlled = study.effects.controls is not None or (
             spare - controls >= min(FEWEST_DEGREES_OF_FREEDOM, spare / 2)
         )
+        arms = compare_arms(study, blocks) if whole else ArmComparison()
+        found = cls(regression, blocks, whole, counts, controlled, arms)
+        if study.arms and all(arm.is_fixed for arm in study.arms.values()):
+            found.skipped.append("Every arm always gets one action, so only arms are compared.")
+            return found
         columns = moderators + controls * controlled
-        fits, warnings = [], []
-        for lag in range(1 + study.effects.lags * moderated):
+        for lag in range(1 + study.effects.lags * whole):
             for action in [one for one in range(len(study.actions)) if one != against]:
-                contrast = Contrast(action, against, lag)
-                try:
-                    fit = Fitted.of(regression, blocks, contrast, columns, moderators * moderated)
-                except NotEnoughData as error:
-                    warnings.append(_failure(study, contrast, counts, error))
-                    continue
-                fits.append(fit)
-                warnings += [*checks.of_rows(blocks, contrast, study.actions), *fit.warnings()]
-        return cls(regression, blocks, counts, controlled, fits, warnings)
+                found._fit(Contrast(action, against, lag), columns, moderators * whole)
+        return found
 
-    def marginal(self) -> Marginal:
+    def _fit(self, contrast: Contrast, columns: int, moderators: int) -> None:
+        study, counts = self.regression.study, self.tally
+        if counts.patients and not counts.together[contrast.action, contrast.against]:
+            action, against = (study.actions[one] for one in contrast[:2])
+            cause = "were never on offer together, so they are not compared"
+            self.skipped.append(f"“{action}” and “{against}” {cause}.")
+            return
+        try:
+            self.fits.append(Fitted.of(self.regression, self.blocks, contrast, columns, moderators))
+        except NotEnoughData as error:
+            self.failures.append(
+                NotEnoughData(_failure(study, contrast, counts, error), error.field)
+            )
+
+    def doubts(self, named: bool) -> _Doubts:
+        study = self.regression.study
+        shared = [*draws.of_probabilities(study, self.tally.draws)]
+        for lag in sorted({fit.contrast.lag for fit in self.fits}):
+            sums = self.blocks.sum(checks.draws_at_lag, study, lag) if lag else self.tally.draws
+            shared += draws.of_reporting(study, sums, lag)
+        own = [warning for fit in self.fits for warning in fit.warnings()]
+        of_actions = [*map(str, self.failures), *(one.message for one in shared), *own]
+        found = _Doubts(of_actions, list(self.arms.warnings))
+        if ranges := wild.exceeded(self.tally.extremes, wild.FAR):
+            values = checks.describe_wild(self.blocks.sum(checks.find_wild, ranges), ranges, named)
+            rest = self.blocks.derive(checks.without_wild, ranges, self.regression.outcome.text)
+            tame = self.of(self.regression, rest, self.whole)
+            cure = "Correct it if it is a fault, or bound it with clip() or log()."
+            gross = bool(self.fits and wild.exceeded(self.tally.extremes, wild.GROSS))
+            if actions := gross or checks.swayed(self._estimates(), tame._estimates()):
+                found.of_actions.append(f"{values} That can sway the result. {cure}")
+            if arms := checks.swayed(self.arms.differences, tame.arms.differences):
+                found.of_arms.append(f"{values} That sways the comparison of the arms. {cure}")
+            if not (actions or arms):
+                found.notes.append(f"{values} The result is much the same without it.")
+        return found
+
+    def _estimates(self) -> list[Estimate]:
+        return [one for fit in self.fits for one in (fit.marginal(), *fit.effects())]
+
+    def marginal(self, warnings: Sequence[str]) -> Marginal:
         study = self.regression.study
         outcome, unit = in_words(study, self.regression.outcome)
         return Marginal(
@@ -168,8 +222,26 @@ class _Analysis:
             scale=study.effects.scale,
             against=study.actions[self.regression.against],
             marginal=tuple(fit.marginal() for fit in self.fits if fit.contrast.lag == 0),
-            warnings=tuple(dict.fromkeys(self.warnings)),
+            warnings=tuple(dict.fromkeys(warnings)),
+            sensitivity=tuple(
+                one for one in self._sensitivity() if one.missing + one.missing_against
+            ),
         )
+
+    def _sensitivity(self) -> Iterator[Sensitivity]:
+        study, shares = self.regression.study, self.tally.draws.missing_shares.tolist()
+        tipping = partial(
+            tipping_point,
+            ratio=study.effects.scale == "ratio",
+            higher_is_better=self._higher_is_better() is not False,
+        )
+        for fit in (one for one in self.fits if one.contrast.lag == 0):
+            action, against, _ = fit.contrast
+            names = study.actions[action], study.actions[against]
+            yield tipping(fit.marginal(), names, (shares[action], shares[against]))
+        for one in self.arms.differences:
+            missing = self.arms.missing[one.arm], self.arms.missing[one.against]
+            yield tipping(one, (one.arm, one.against), missing, of_arms=True)
 
     def over_time(self) -> Iterator[PeriodEffect]:
         dated, scale = not self.tally.undated, self.regression.study.effects.scale
@@ -180,9 +252,10 @@ class _Analysis:
                 yield PeriodEffect(action=fit.action, first=first, last=last, **interval._asdict())
 
     def notes(self) -> Iterator[str]:
+        yield from dict.fromkeys(self.skipped)
         if unused := dict.fromkeys(name for fit in self.fits for name in fit.unused()):
             yield f"Left out as constant, or determined by other terms: {', '.join(unused)}."
-        if not self.controlled and self.regression.controls:
+        if self.fits and not self.controlled and self.regression.controls:
             yield "The patients are too few to control for the whole state; name some controls."
         names = self.regression.outcome.names
         if not any(name.startswith(("outcome.", "next.")) for name in names):

@@ -1,52 +1,20 @@
 """From a block of the log to the rows at which an action was randomized."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from vlearn.analysis.checks.draws import DrawSums
+from vlearn.analysis.checks.wild import Extremes
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import LARGEST
-from vlearn.study import Log, Study
+from vlearn.study import Log
+from vlearn.study.data.analysed import Regression, analysed, evaluate_columns
 from vlearn.study.data.runs import changes
-from vlearn.study.data.transitions import behaviour, evaluate_after, sift
-from vlearn.study.expressions import Expression
+from vlearn.study.data.transitions import evaluate_after, sift
 from vlearn.study.memory import resolve
-from vlearn.study.spec.effects import terms
-
-
-@dataclass(frozen=True)
-class Regression:
-    """A study's [effects] table as expressions."""
-
-    study: Study
-
-    @cached_property
-    def outcome(self) -> Expression:
-        given = self.study.effects.outcome_expression(self.study.after)
-        return given or self.study.utility_expression
-
-    @cached_property
-    def moderators(self) -> dict[str, Expression]:
-        return terms(self.study.effects.moderators, self.study.before, "effects.moderators")
-
-    @cached_property
-    def controls(self) -> dict[str, Expression]:
-        given = self.study.effects.controls
-        found = terms(
-            self.study.variables if given is None else given, self.study.before, "effects"
-        )
-        return {name: one for name, one in found.items() if name not in self.moderators}
-
-    @cached_property
-    def strata(self) -> dict[str, Expression]:
-        return terms(self.study.randomization.stratify, self.study.before, "randomization.stratify")
-
-    @property
-    def against(self) -> int:
-        return self.study.actions.index(self.study.effects.against or self.study.actions[0])
 
 
 class Contrast(NamedTuple):
@@ -67,18 +35,20 @@ class RowCounts:
     notes: list[str]
     randomized: Ints  # by action
     missing: Ints  # of those, without their outcome
+    together: Floats  # [actions, actions]: the draws at which both were on offer
     undated: int  # used rows that have a decision number and no day
     last: list[tuple[float, float]]  # of each block: the latest day, and the latest decision
     products: Floats  # Σvvᵀ for v = (1, outcome, utility)
+    draws: DrawSums
+    extremes: dict[str, Extremes]  # by the names of `RandomizedRows.values`
 
 
 @dataclass(frozen=True)
 class RandomizedRows:
     """A block of the trial's log, with an entry for each row."""
 
-    patient: Ints
-    arm: Ints
-    action: Ints
+    log: Log
+    patient: Ints  # numbered from 0, among those with a row
     probability: Floats
     offered: Bools  # [rows, actions]; all false unless the action was drawn
     columns: Floats  # [columns, rows]: the moderators, then the controls
@@ -89,12 +59,13 @@ class RandomizedRows:
     following: Ints  # how many rows come after this one before the chain breaks
     day: Floats
     decision: Floats
+    values: dict[str, Floats]  # the outcome and the columns, by name
     tally: RowCounts
 
     def drawn(self, contrast: Contrast) -> Ints:
         """The rows at which both actions could have been drawn, and one was."""
         action, against, _ = contrast
-        either = (self.action == action) | (self.action == against)
+        either = (self.log.action == action) | (self.log.action == against)
         return np.flatnonzero(either & self.offered[:, action] & self.offered[:, against])
 
     def usable(self, contrast: Contrast) -> Ints:
@@ -105,7 +76,7 @@ class RandomizedRows:
 
     def design(self, contrast: Contrast, rows: Ints, outcome: Floats, columns: int) -> ContrastRows:
         """Some rows, with the first few of their columns."""
-        treated, chosen = self.action[rows] == contrast.action, self.columns[:columns]
+        treated, chosen = self.log.action[rows] == contrast.action, self.columns[:columns]
         return ContrastRows(
             self.patient[rows], treated, self.probability[rows], outcome, chosen.take(rows, axis=1)
         )
@@ -118,37 +89,16 @@ def to_design(block: RandomizedRows, contrast: Contrast, columns: int) -> Contra
 
 
 def prepare(log: Log, regression: Regression) -> RandomizedRows:
-    """Unlike a fit, this needs no next state, so a patient's last row counts."""
     study, total = regression.study, len(log) + sum(log.left_out.values())
     inputs = resolve(study, log, doses=False)
-    expressions = [*regression.moderators.values(), *regression.controls.values()]
-    columns = _columns(expressions, inputs, len(log))
-    known = np.asarray(~np.isnan(columns).any(axis=0))
-
-    outcome, stand_in = evaluate_after(study, log, inputs, regression.outcome)
+    found = analysed(regression, log, inputs)
+    outcome, missing, drawn = found.outcome, found.missing, found.drawn
+    offered, (used, left_out) = found.offered & drawn[:, None], sift(log, found.faults)
     utility = outcome
     if study.effects.outcome is not None:
         utility, _ = evaluate_after(study, log, inputs, study.utility_expression)
-    outcome = np.where(log.pilot, np.nan, outcome)
-    missing = stand_in | np.isnan(outcome)
-
-    offered, probability = behaviour(log)
-    position = np.arange(len(log))
-    not_drawn = {
-        "the row is a pilot’s": log.pilot,
-        "the patient was unavailable": ~log.available,
-        "a rule, a pause or a fixed arm left no choice": probability == 1,
-        "the probability is unknown, so the action may not have been randomized": (
-            np.isnan(probability)
-        ),
-        "the action was not among those on offer": ~offered[position, log.action],
-    }
-    drawn = ~np.any(list(not_drawn.values()), axis=0)
-    unusable = {
-        "the outcome is missing": np.isnan(outcome),
-        "a moderator or a control is missing": ~known,
-    }
-    used, left_out = sift(log, not_drawn | unusable)
+    names = [*regression.moderators, *regression.controls]
+    values = dict(zip(names, found.columns, strict=True)) | {regression.outcome.text: outcome}
 
     day, decision = inputs["clock.day"], inputs["clock.decision"]
     scores = np.stack([np.ones(len(log)), outcome, utility])[:, used & ~np.isnan(utility)]
@@ -156,16 +106,16 @@ def prepare(log: Log, regression: Regression) -> RandomizedRows:
     first, starts = changes(log.patient), inputs["clock.chain"] == 0
     return RandomizedRows(
         patient=np.cumsum(first) - 1,
-        arm=log.arm,
-        action=log.action,
-        probability=probability,
-        offered=offered & drawn[:, None],
-        columns=columns,
-        known=known,
-        strata=_columns(list(regression.strata.values()), inputs, len(log))[:, first],
+        log=log,
+        probability=found.probability,
+        offered=offered,
+        columns=found.columns,
+        known=np.asarray(~np.isnan(found.columns).any(axis=0)),
+        values=values,
+        strata=evaluate_columns(regression.strata, inputs)[:, first],
         outcome=outcome,
         missing=missing,
-        following=np.flatnonzero(np.roll(starts, -1))[np.cumsum(starts) - 1] - position,
+        following=np.flatnonzero(np.roll(starts, -1))[np.cumsum(starts) - 1] - np.arange(len(log)),
         day=day,
         decision=decision,
         tally=RowCounts(
@@ -175,9 +125,15 @@ def prepare(log: Log, regression: Regression) -> RandomizedRows:
             notes=list(log.notes),
             randomized=np.bincount(log.action[drawn], minlength=len(study.actions)),
             missing=np.bincount(log.action[drawn & missing], minlength=len(study.actions)),
+            together=offered.T @ (offered * 1.0),
             undated=int((used & np.isnan(day)).sum()),
             last=[(np.fmax.reduce(day[used], initial=0), decision[used].max(initial=0))],
             products=scores @ scores.T,
+            draws=DrawSums.of(study, log, inputs, offered, found.probability, missing),
+            extremes={
+                name: Extremes.of(log.patient[~log.pilot], one[~log.pilot])
+                for name, one in values.items()
+            },
         ),
     )
 
@@ -186,5 +142,7 @@ def tally(block: RandomizedRows) -> RowCounts:
     return block.tally
 
 
-def _columns(expressions: list[Expression], inputs: dict[str, Floats], rows: int) -> Floats:
-    return np.array([one(inputs) for one in expressions]).reshape(len(expressions), rows)
+def missing_at(block: RandomizedRows, lag: int) -> Bools:
+    """Whether each row lacks the outcome `lag` decisions later."""
+    reached = block.following >= lag
+    return np.asarray(~reached | block.missing[np.arange(len(reached)) + lag * reached])

@@ -56,6 +56,7 @@ def summarize(
         *of_learned.of_doses(sample, study, policy),
         *of_learned.of_floor(valuer, ours),
         *data.of_data(sample, tally),
+        *(values.of_missing(valuer, tally, start.difference, "gain") if start else ()),
         *values.of_constants(
             [name for name, one in constants if one and any(values.of_policy(valuer, one, name))]
         ),

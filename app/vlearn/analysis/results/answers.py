@@ -19,8 +19,10 @@ def _verdict(summary: Findings, subject: str) -> Answer:
     if summary.unstable:
         detail = "It changes so much with the data that the figures below say little of it."
         return Answer("plain", f"{subject} is too unsettled to judge", detail)
+    sensitivity = [one.message for one in summary.diagnostics if one.code == "sensitivity"]
     if summary.doubts:
-        return Answer("plain", f"{subject} has no claim to a gain", summary.doubts[0].message)
+        detail = " ".join([summary.doubts[0].message, *sensitivity])
+        return Answer("plain", f"{subject} has no claim to a gain", detail)
     gain = difference.times(1 - summary.discount)
     figures = estimate(gain, signed=True).replace("(", "(95% interval ")
     later = ", with what an action costs later counted in" * bool(summary.discount)
@@ -28,6 +30,7 @@ def _verdict(summary: Findings, subject: str) -> Answer:
     if summary.rows.estimated_probabilities:
         detail += " That assumes that nothing unrecorded swayed the choice of action."
     if gain.low > 0:
+        detail = " ".join([detail, *sensitivity])
         return Answer("good", f"{subject} is better than {rival}", detail)
     if gain.high < 0:
         return Answer("bad", f"{subject} is worse than {rival}", detail)

@@ -9,8 +9,11 @@ from vlearn.reporting.effects import Marginal
 
 Severity = Literal["note", "warning", "error"]
 # Warnings under which no gain is claimed. Those that hold also make a fit wait for approval.
-HOLDING = ("delayed_effects", "unlogged_doses")
-DOUBTING = (*HOLDING, "unstable_policy", "probability_mismatch")
+HOLDING = (
+    *("delayed_effects", "unlogged_doses"),
+    *("probability_mismatch", "missing_outcomes", "wild_values"),
+)
+DOUBTING = (*HOLDING, "unstable_policy")
 
 
 class Value(Stored):
@@ -39,6 +42,11 @@ class Diagnostic(Stored):
     code: str
     severity: Severity
     message: str
+
+    @property
+    def is_doubt(self) -> bool:
+        """No gain is claimed under it."""
+        return self.severity == "error" or (self.severity == "warning" and self.code in DOUBTING)
 
 
 class Rows(Stored):
@@ -144,9 +152,7 @@ class Findings(Stored):
     @property
     def doubts(self) -> tuple[Diagnostic, ...]:
         """The diagnostics under which no gain is claimed."""
-        return tuple(
-            one for one in self.diagnostics if one.severity == "error" or one.code in DOUBTING
-        )
+        return tuple(one for one in self.diagnostics if one.is_doubt)
 
     @property
     def improves(self) -> bool:

@@ -58,7 +58,8 @@ def brief(summary: Findings) -> str:
 def headline(valuation: Appraisal) -> str:
     name = valuation.policy + (f" minus {valuation.against}" if valuation.against else "")
     estimate, interval, error = _figures(valuation, valuation, signed=bool(valuation.against))
-    return f"Value of {name}: {estimate} {interval}, standard error {error}"
+    doubt = "In doubt: " * any(one.is_doubt for one in valuation.diagnostics)
+    return f"{doubt}Value of {name}: {estimate} {interval}, standard error {error}"
 
 
 def valuation_text(valuation: Appraisal) -> str:

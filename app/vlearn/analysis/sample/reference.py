@@ -27,7 +27,7 @@ def logged_reference(block: Block) -> Bools:
     chain, reference = block.chain, block.study.evaluation.reference
     patient = chain.log.patient[chain.complete]
     rows = changes(patient) if reference == "first" else np.full(len(patient), reference == "all")
-    return rows & _in_subgroup(block.study, chain.inputs, len(chain.log))[chain.complete]
+    return rows & in_subgroup(block.study, chain.inputs, len(chain.log))[chain.complete]
 
 
 def reference_states(block: Block, rows: Bools) -> States:
@@ -67,10 +67,10 @@ def given_reference(study: Study, table: Any) -> States:
     allowed = allowed_by(bars, len(each), len(study.actions))
     context = context_of(study, inputs, bars, allowed)
     states = States(np.full(len(each), NOBODY), features, context, allowed)
-    return states[_in_subgroup(study, inputs, len(each))]
+    return states[in_subgroup(study, inputs, len(each))]
 
 
-def _in_subgroup(study: Study, inputs: Inputs, rows: int) -> Bools:
+def in_subgroup(study: Study, inputs: Inputs, rows: int) -> Bools:
     if (condition := study.evaluation.condition(study.variables)) is None:
         return np.ones(rows, dtype=bool)
     return np.asarray(np.nan_to_num(condition(inputs)) != 0)

@@ -74,7 +74,8 @@ def evaluate(
     targets = [_target(sample, one, field) for field, one in given.items()]
     # Alone, a policy's value is checked for delayed effects through its gain over the log's.
     each = valuer(targets if against is not None else [*targets, Logged()])
-    found, sizes = list(of_data(sample, Tally.of(sample))), []
+    tally = Tally.of(sample)
+    found, sizes = list(of_data(sample, tally)), []
     for one, field, name in zip(each, given, names, strict=False):
         if one is None:
             raise NotEnoughData(
@@ -92,8 +93,10 @@ def evaluate(
     assert first and second
     if study.discount:
         found += values.of_delays(valuer, second.difference, "the figure", either_way=True)
+    figure, kind = (first.own, "value") if against is None else (second.difference, "difference")
+    found += values.of_missing(valuer, tally, figure, kind)
     return Valuation(
-        **(first.own if against is None else second.difference).value.model_dump(),
+        **figure.value.model_dump(),
         policy=names[0],
         against=None if against is None else names[1],
         discount=study.discount,

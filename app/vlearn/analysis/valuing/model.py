@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from vlearn.analysis.learn.limits import dose_limits
 from vlearn.analysis.policies.policy import DoseLimit
 from vlearn.analysis.sample import Block, Sample, states_at
+from vlearn.analysis.sample.reference import in_subgroup
 from vlearn.analysis.valuing.columns import bends_in, clocks, doses
 from vlearn.analysis.valuing.history import LONGEST_DECAY, Levels, dose_traces
 from vlearn.arrays import Bools, Floats
@@ -18,9 +19,8 @@ from vlearn.learning.radial import SCARCE, valuing_basis
 from vlearn.learning.scaling import Scaling, centre_and_scale, side_by_side
 from vlearn.learning.transitions import States, Transitions
 
-DELAY_LEVEL = (
-    0.1  # lenient: to miss delayed effects gives a wrong interval, and not just a wide one
-)
+# Lenient: to miss delayed effects gives a wrong interval, and not just a wide one.
+DELAY_LEVEL = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,10 @@ class ValueModel:
     scaling: Scaling  # of all the state's columns
     linear: Bools  # [columns]: kept out of `basis`
     clocks: Bools  # [columns]: linear, and standing still
+    subgroup: bool  # the reference states are those of a subgroup, which has a term of its own
     levels: Levels | None = None
     traces: int = 0
-    delayed: bool = False  # the log suggests delayed effects that only the traces carry
+    delayed: bool = False  # every policy uses the traces, and not only a fitted one
     limits: tuple[DoseLimit, ...] = ()  # only a policy that obeys them uses their terms
 
     @classmethod
@@ -76,7 +77,9 @@ class ValueModel:
                 linear, still = _slow_columns(terms, scaling, settings.reference == "all")
             now, following = (_without(one, linear) for one in (terms.state, terms.next_state))
             basis = valuing_basis(replace(terms, state=now, next_state=following))
-        model = cls(discount, centre, scale, basis, scaling, linear, still)
+        # No smooth basis has a subgroup's corners, and the value over it would be smoothed too.
+        subgroup = bool(settings.subgroup) and settings.variance != "paper"
+        model = cls(discount, centre, scale, basis, scaling, linear, still, subgroup)
         ample = len(terms) >= SCARCE * (model.size + terms.actions)
         if not discount or settings.variance == "paper" or not ample:
             return model
@@ -90,13 +93,15 @@ class ValueModel:
         if sample.by_patient and going.any():
             levels = Levels.fitted(design[going], utility, terms.patient[going])
             model = replace(model, levels=levels)
-        # Beyond the subsample there are rows enough to pay for the traces in any case.
-        return replace(model, delayed=len(terms) < sample.terms or model._suggests_delay(block))
+        # Under random intercepts the test takes chance for delay, and then picks the logs in which
+        # the traces are most wrong. Beyond the subsample there are rows enough to pay for them.
+        untested = bool(model.levels) or len(terms) < sample.terms
+        return replace(model, delayed=untested or model._suggests_delay(block))
 
     @property
     def untraced(self) -> int:
         """How many terms come before the dose traces."""
-        return self.basis.size + int(self.linear.sum()) + bool(self.levels)
+        return self.basis.size + int(self.linear.sum()) + self.subgroup + bool(self.levels)
 
     @property
     def size(self) -> int:
@@ -126,12 +131,14 @@ class ValueModel:
             phi, now, difference, self.standardized(chain.utility[block.terms]) - ending
         )
 
-    def at(self, states: States) -> Floats:
-        """Φ for patients with no past."""
+    def at(self, states: States, inside: Bools | bool = True) -> Floats:
+        """Φ for patients with no past, who are `inside` the subgroup or not."""
         phi = np.zeros((len(states), self.size), order="F")
         phi[:, : self.basis.size] = self.basis(_without(states, self.linear))
         if count := int(self.linear.sum()):
             phi[:, self.basis.size :][:, :count] = self.scaling(states.columns)[:, self.linear]
+        if self.subgroup:
+            phi[:, self.basis.size + count] = inside
         return phi
 
     def standardized(self, utility: Floats) -> Floats:
@@ -153,7 +160,9 @@ class ValueModel:
 
     def _states(self, block: Block) -> Floats:
         """Φ at each complete row, with a level of 0."""
-        phi = self.at(states_at(block.study, block.chain, block.complete))
+        study, chain = block.study, block.chain
+        inside = in_subgroup(study, chain.inputs, len(chain.log))[block.complete]
+        phi = self.at(states_at(study, chain, block.complete), inside)
         if self.traces:
             decay = min(self.discount, LONGEST_DECAY)
             traces = dose_traces(block, decay)[block.complete]

@@ -66,6 +66,7 @@ class Solution:
     direction: Floats  # Φᵀ·direction estimates the ratio of the policy's states to the log's, / n
     untraced: Floats  # `direction`, had the model no dose traces
     corrected: bool  # for leverage
+    intercepts: bool  # patients have random intercepts, so their leverage as a whole counts too
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Influence:
     totals: list[Floats]  # [clusters]: through the equation and through the reference states
     share_squares: list[Floats]  # [clusters]
     missed: list[Floats]  # [clusters]: the delayed effects that the model leaves in its residuals
+    exposure: Floats  # [actions]: the sum of the weights, or of their positive differences
     share_fourths: float
     term_squares: float
     relearning: float  # the sum of squares of what changes with the data a policy is learned from
@@ -168,6 +170,7 @@ def second_pass(
     count, inside = int(cluster.max()) + 1, logged_reference(block)
     parts = [_Terms.of(block, design, *one) for one in solved]
     later = _later(parts[anchor].weights * parts[anchor].residuals, block, model.discount)
+    action = block.chain.log.action[block.terms]
     scores = responsive = None
     if propensity:
         estimated = block.estimated[block.terms]
@@ -179,18 +182,20 @@ def second_pass(
         shares = part.weights * part.ratio
         terms = shares * part.residuals
         moved = terms * (0 if responsive is None or isinstance(target, Logged) else responsive)
-        rows = shares, terms, (part.weights - 1) * later, part.relearning, part.correction, moved
+        missed = (part.weights - 1) * later
+        rows = part.weights, shares, terms, missed, part.relearning, part.correction, moved
         values = (design.states @ solution.theta - reference[0] @ solution.theta)[inside]
         pulls = np.bincount(block.cluster[block.complete][inside], values, count) / reference[1]
         return np.array(rows), pulls
 
     def influence(rows: Floats, pulls: Floats) -> Influence:
-        shares, terms, missed, relearning, correction, moved = rows
+        weights, shares, terms, missed, relearning, correction, moved = rows
         squares = shares * shares
         return Influence(
             [np.bincount(cluster, terms, count) + pulls],
             [np.bincount(cluster, squares, count).astype(float)],
             [np.bincount(cluster, missed, count).astype(float)],
+            np.bincount(action, weights.clip(min=0), len(block.study.actions)).astype(float),
             squares @ squares,
             terms @ terms,
             relearning @ relearning,
@@ -232,7 +237,10 @@ class _Terms:
             leverage, rows = np.zeros(len(weights)), np.flatnonzero(weights)
             moves = design.difference[rows] @ solution.inverse
             leverage[rows] = weights[rows] * np.einsum("ij,ij->i", moves, design.now[rows])
+            pull = _pull_of_cluster(block, design, solution, weights * residuals)
+            others = (pull - leverage * residuals) * solution.intercepts
             residuals, bias = corrected_residuals(residuals, leverage)
+            residuals = residuals + others / 2
         plain = weights * (design.now @ solution.untraced)
         return cls(
             weights,
@@ -243,6 +251,20 @@ class _Terms:
             Shares(plain.sum(), -plain.clip(max=0).sum(), float(plain @ plain)),
             learning,
         )
+
+
+def _pull_of_cluster(
+    block: Block, design: ValueDesign, solution: Solution, weighted: Floats
+) -> Floats:
+    """Hδ: how far each term's residual was shrunk by its own cluster's part in θ.
+
+    Adding half of it is the correction of Kauermann and Carroll (2001), to first order. A slow
+    state gives a patient leverage that none of their rows shows alone.
+    """
+    starts = changes(block.cluster[block.terms])
+    scores = np.add.reduceat(design.now * weighted[:, None], np.flatnonzero(starts))
+    shifts = (scores @ solution.inverse.T)[np.cumsum(starts) - 1]
+    return np.asarray(np.einsum("ij,ij->i", design.difference, shifts))
 
 
 def _cross_fitted(

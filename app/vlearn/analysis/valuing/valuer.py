@@ -41,6 +41,7 @@ class Estimate:
 
     value: Value
     missed: Value  # the delayed effects that the randomization shows and the model leaves out
+    exposure: Floats  # [actions]: the share of decisions at which taking each adds to the figure
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,8 @@ class Valuer:
         whole = inverse(used)
         untraced = inverse(model.untraced) if used > model.untraced else whole
         corrected = not self._paper and moments.weights.effective_size < NO_LEVERAGE * size
-        return Solution(whole @ moments.target, whole, mean @ whole, mean @ untraced, corrected)
+        theta = whole @ moments.target
+        return Solution(theta, whole, mean @ whole, mean @ untraced, corrected, bool(model.levels))
 
     def _estimate(
         self,
@@ -175,6 +177,7 @@ class Valuer:
         return Estimate(
             self._value(estimate, variance, freedom, held_out, offset),
             self._value(missed.sum(), *spread, held_out, 0.0),
+            found.exposure / sample.terms,
         )
 
     def _value(

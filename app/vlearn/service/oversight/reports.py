@@ -18,6 +18,7 @@ from vlearn.service.access import Access, Caller
 from vlearn.service.audit import audit
 from vlearn.service.context import Service, Trial
 from vlearn.service.oversight import history
+from vlearn.service.oversight.amendments import Amended, amended_analysis
 from vlearn.service.oversight.courses import FollowUp
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import logs, oversight
@@ -34,10 +35,26 @@ def effects(service: Service, caller: Caller, study: str, **options: Any) -> Eff
     with service.reading(study) as (connection, trial):
         stored = logs.stored_blocks(connection, trial.id, trial.study)
         blocks = Blocks.of(logs.to_log(one, trial.study) for one in stored)
+        amended = amended_analysis(connection, trial)
     result = analysis.effects(trial.study, blocks, **options)
-    if trial.complete or caller.may(Access.ADMIN, study):
+    if any(options[key] is not None for key in options.keys() - {"at"}):
+        note = "Options changed this analysis, so it is exploratory and not the prespecified one."
+        result = result.model_copy(update={"notes": (*result.notes, note)})
+    result = _with_first(result, amended, blocks, named=True)
+    return result if trial.complete or caller.may(Access.ADMIN, study) else result.without_arms()
+
+
+def _with_first(
+    result: Effects, amended: Amended | None, blocks: Blocks[Log], named: bool
+) -> Effects:
+    """An amended analysis says so, and shows the prespecified one beside it."""
+    if amended is None:
         return result
-    return result.model_copy(update={"arms": (), "arm_notes": ()})
+    try:
+        first, notice = analysis.full_effects(amended.first, blocks, named=named), amended.notice
+    except NotEnoughData as error:
+        first, notice = None, f"{amended.notice} The prespecified one has no result. {error}"
+    return result.model_copy(update={"amendment": notice, "prespecified": first})
 
 
 def report(
@@ -61,6 +78,7 @@ def report(
         flags = oversight.flags(connection, trial.id, limit)
         erased = oversight.erased(connection, trial.id)
         changes = list(history.changes(connection, trial.id, closed))
+        amended = amended_analysis(connection, trial)
         departures = history.departures(connection, trial.id, until) if closed else Counter()
 
     completed = np.inf if row.completed_at is None else row.completed_at / SECOND
@@ -72,7 +90,9 @@ def report(
     results: Effects | str | None = None
     if closed:
         try:
-            results = analysis.effects(trial.study, blocks.derive(_without_excluded, by_name))
+            blocks = blocks.derive(_without_excluded, by_name)
+            results = analysis.full_effects(trial.study, blocks, named=False)
+            results = _with_first(results, amended, blocks, named=False)
         except NotEnoughData as error:
             results = str(error)
         with service.writing(study, even_if_complete=True) as (connection, _):

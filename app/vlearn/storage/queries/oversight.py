@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Connection, func, or_, select, true
 
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import logs
-from vlearn.storage.schema import decisions, enrolments, events, outcomes, patients
+from vlearn.storage.schema import decisions, enrolments, events, outcomes, patients, revisions
 from vlearn.study import Log, Study
 from vlearn.study.data.log import group_patients
 
@@ -62,3 +62,15 @@ def changes(connection: Connection, study_id: int, kinds: Collection[str]) -> Se
         .where(patients.c.pilot.is_not(True))
     )
     return connection.execute(query.order_by(events.c.id)).all()
+
+
+def revisions_with_data(connection: Connection, study_id: int) -> Sequence[Record]:
+    """The revisions from that of the trial's first row on, oldest first. A pilot is no trial."""
+    first = (
+        select(func.min(decisions.c.revision))
+        .join(patients, patients.c.id == decisions.c.patient_id)
+        .where(decisions.c.study_id == study_id, patients.c.pilot.is_not(True))
+    )
+    query = select(revisions).filter_by(study_id=study_id)
+    since = query.where(revisions.c.revision >= first.scalar_subquery())
+    return connection.execute(since.order_by(revisions.c.revision)).all()

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
-from vlearn.learning.calibration import Calibration
+from vlearn.inference.calibration import Calibration
 from vlearn.study import Log, Source, Study
 from vlearn.tables.drafting.headers import rank, words
 from vlearn.tables.parsing.cells import MISSING, Cells, spelling

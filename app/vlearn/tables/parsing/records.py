@@ -42,7 +42,8 @@ def read_log(study: Study, data: Any) -> Log:
     if isinstance(data, Log):
         return data
     with naming(data):
-        found = _read(study, layout.open_sheet(study, data), {})
+        sheet = layout.open_sheet(study, data)
+        found = _read(study, sheet, {})
     excluded = found.arrays["excluded"][found.kept]
     if excluded.any():
         found.left_out["the patient is excluded"] = int(excluded.sum())

@@ -47,6 +47,11 @@ class Calibration:
         return np.sqrt(np.maximum(self.observed, self.expected)) / np.maximum(self.rows, 1)
 
     @property
+    def scores(self) -> Floats:
+        """Each mean in standard errors."""
+        return self.means / np.maximum(self.errors, 1e-300)
+
+    @property
     def excess(self) -> Floats:
         """Positive where a mean is further from 0 than chance or rounding would put it."""
         return np.abs(self.means) - np.maximum(SURE * self.errors, TOLERANCE)
