@@ -24,6 +24,7 @@ class Record:
         self.action, self.probability = np.zeros(shape, dtype=np.int64), np.ones(shape)
         self.available, self.reported = np.ones((2, *shape), dtype=bool)
         self.allowed = np.ones((*shape, len(self.study.actions)), dtype=bool)
+        self.probabilities = np.full(self.allowed.shape, np.nan)
 
     def note_states(self, who: Ints) -> None:
         moment, cells = self.cohort.moment, (who, self.cohort.turn[who])
@@ -76,6 +77,7 @@ class Record:
             state={name: column[cells] for name, column in self.state.items()},
             action=self.action[cells],
             probability=self.probability[cells],
+            probabilities=self.probabilities[cells],
             available=self.available[cells],
             allowed=self.allowed[cells],
             outcome={name: column[cells] + lost for name, column in self.outcome.items()},

@@ -113,6 +113,7 @@ class _Service:
         actions[who] = drawn = _draw(offered, chances[who])
         record.action[cells], record.allowed[cells] = drawn, allowed
         record.probability[cells] = offered[np.arange(len(who)), drawn]
+        record.probabilities[cells] = offered
 
         outcome, reported = cohort.live(actions)
         record.note_outcomes(cells, outcome, reported)

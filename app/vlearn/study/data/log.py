@@ -40,6 +40,7 @@ class Log:
     ]  # with the baseline, as reported: NaN is missing, a level is its position
     action: Ints
     probability: Floats  # of the action taken; NaN is unknown
+    probabilities: Floats  # [rows, actions]: of every action, where more than two; NaN is unknown
     available: Bools
     allowed: Bools  # [rows, actions], by the rules in force at the time
     outcome: Mapping[str, Floats]
@@ -69,6 +70,7 @@ class Log:
         state: Mapping[str, ArrayLike],
         action: ArrayLike,
         probability: ArrayLike = np.nan,
+        probabilities: ArrayLike = np.nan,
         indexed: ArrayLike = False,
         available: ArrayLike = True,
         allowed: ArrayLike = True,
@@ -105,6 +107,7 @@ class Log:
             state={name: column(state.get(name, np.nan), float) for name in study.reported},
             action=column(action, np.int64),
             probability=column(probability, float),
+            probabilities=column(probabilities, float, len(study.actions)),
             available=column(available, bool),
             allowed=column(allowed, bool, len(study.actions)),
             outcome={
