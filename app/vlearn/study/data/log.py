@@ -40,7 +40,6 @@ class Log:
     ]  # with the baseline, as reported: NaN is missing, a level is its position
     action: Ints
     probability: Floats  # of the action taken; NaN is unknown
-    probabilities: Floats  # [rows, actions]: of every action, where more than two; NaN is unknown
     available: Bools
     allowed: Bools  # [rows, actions], by the rules in force at the time
     outcome: Mapping[str, Floats]
@@ -55,6 +54,7 @@ class Log:
     origin: Ints  # the row's position before sorting
     left_out: Mapping[str, int]  # rows that never reached the log, by reason
     notes: tuple[str, ...] = ()  # what the reader assumed or repaired
+    probabilities: Floats | None = None  # [rows, actions], if more than two; NaN is unknown
 
     def __len__(self) -> int:
         return len(self.patient)
@@ -70,7 +70,7 @@ class Log:
         state: Mapping[str, ArrayLike],
         action: ArrayLike,
         probability: ArrayLike = np.nan,
-        probabilities: ArrayLike = np.nan,
+        probabilities: ArrayLike | None = None,
         indexed: ArrayLike = False,
         available: ArrayLike = True,
         allowed: ArrayLike = True,
@@ -107,7 +107,9 @@ class Log:
             state={name: column(state.get(name, np.nan), float) for name in study.reported},
             action=column(action, np.int64),
             probability=column(probability, float),
-            probabilities=column(probabilities, float, len(study.actions)),
+            probabilities=None
+            if probabilities is None or len(study.actions) == 2
+            else column(probabilities, float, len(study.actions)),
             available=column(available, bool),
             allowed=column(allowed, bool, len(study.actions)),
             outcome={
