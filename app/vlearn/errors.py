@@ -21,6 +21,7 @@ Code = Literal[
     "patient_complete",
     "study_exists",
     "study_complete",
+    "changed_meanwhile",
     "too_large",
     "invalid_input",
     "clock_error",

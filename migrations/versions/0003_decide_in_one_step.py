@@ -10,6 +10,7 @@ down_revision = "0002"
 def upgrade() -> None:
     keep_every_draw()
     mark_biased_rows()
+    know_repeated_changes()
 
 
 def keep_every_draw() -> None:
@@ -53,3 +54,9 @@ def mark_biased_rows() -> None:
             )
         )
     """)
+
+
+def know_repeated_changes() -> None:
+    op.add_column("events", sa.Column("request", sa.Text))
+    op.create_index("ix_events_request", "events", ["request"])
+    op.create_index("ix_events_study_id_patient_id", "events", ["study_id", "patient_id"])

@@ -37,7 +37,7 @@ def test_a_better_fit_is_promoted():
 def test_a_worse_fit_is_kept_out_with_its_reason(good):
     candidate = refit(TIMID, LOG, good)
     assert not candidate.promote
-    assert "worse than the serving policy: its value differs by -" in candidate.reason
+    assert "worse than the serving policy: its gain per decision is -" in candidate.reason
 
 
 def judged(learned_from):

@@ -65,7 +65,7 @@ def test_the_report_tells_the_story(story, database_url, tmp_path):
         *{"Analysed": 8, "No outcome": 1, "Excluded or erased": 2}.items(),
     ]
     days, _, missing = board.conduct()[0].rows
-    assert days[1] == f"{7 * 10 + 3 + 5 + 3} (92%)"  # of 8 × 10 + 5 + 3
+    assert days[1] == f"{7 * 10 + 3 + 5 + 3} (91%)"  # of 8 × 10 + 5 + 4
     assert missing[1] == "3 (2%)"
     assert board.tiles()["Decisions"] == str(7 * 20 + 6 + 10 + 3)
 

@@ -69,3 +69,9 @@ def test_a_saved_file_holds_every_chart(tmp_path):
     save(tmp_path / "plot.svg", *charts, columns=2)
     root = ElementTree.parse(tmp_path / "plot.svg").getroot()
     assert [one.text for one in root.findall("{*}text")] == ["ε", "<two>", "3"]
+
+
+def test_a_readout_keeps_its_value_whole():
+    series = [Series("a very long name of an action " * 3, [100.6], [0.25])]
+    chart = line_chart("t", series, Axis("Day", "whole"), Axis("p", "percent")).__html__()
+    assert ">25%</text>" in chart and ">Day: 100.6</text>" in chart

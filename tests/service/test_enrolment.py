@@ -64,7 +64,7 @@ def test_the_baseline_is_required_kept_and_joins_the_state(service):
         "x": 1,
         "age": 30,
     }
-    with pytest.raises(Conflict, match="cannot change"):
+    with pytest.raises(Conflict, match="gone into decisions"):
         enrol(service, "a", baseline={"age": 31})
 
 

@@ -59,7 +59,7 @@ def test_silent_patients_are_those_who_should_be_heard_from(service, clock):
     send(service, ["heard"], 47)
     assert raised(service) == {}
     clock.set(hour(49))
-    assert raised(service)["silent_patients", None].patients == ["quiet", "never"]
+    assert raised(service)["silent_patients", None].patients == ["never", "quiet"]
     studies.set_paused(service, ADMIN, "simple", True)
     assert raised(service) == {}
 

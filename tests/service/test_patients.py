@@ -9,7 +9,7 @@ from sqlalchemy import select
 from tests.harness.trials import create, hour, refit, run_hours
 from vlearn.errors import NotFound, Unauthenticated
 from vlearn.messages import ObservationRequest, OutcomeRequest
-from vlearn.service import access, studies
+from vlearn.service import access, studies, trail
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
 from vlearn.service.decisions.decide import Ask, decide
@@ -126,7 +126,7 @@ def test_erasing_removes_all_of_one_patient_and_nothing_else(service):
         **{"personal_policies": 1, "tokens": 1, "events": -1},
     }
     assert "Zebedee" not in str(after)
-    last = studies.events(service, "simple", Window()).items[-1]
+    last = trail.events(service, "simple", Window()).items[-1]
     assert (last.kind, last.patient, last.detail) == ("patient erased", None, {"rows": 14})
     with pytest.raises(Unauthenticated):
         access.authenticate(service, token)

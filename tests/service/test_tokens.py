@@ -6,7 +6,7 @@ from sqlalchemy import select
 from tests.harness.trials import create
 from vlearn.errors import InvalidInput, NotFound, Unauthenticated
 from vlearn.messages import DecisionRequest
-from vlearn.service import access, studies
+from vlearn.service import access, trail
 from vlearn.service.access import COMMAND_LINE, TokenRequest
 from vlearn.service.decisions.decide import Ask, decide
 from vlearn.storage.paging import Window
@@ -49,7 +49,7 @@ def test_a_study_cannot_revoke_the_tokens_of_another(service):
     access.revoke(service, COMMAND_LINE, "simple", made.id)
     with pytest.raises(Unauthenticated):
         access.authenticate(service, made.token)
-    kinds = [event.kind for event in studies.events(service, "simple", Window()).items]
+    kinds = [event.kind for event in trail.events(service, "simple", Window()).items]
     assert kinds == ["study created", "token made", "token revoked"]
 
 

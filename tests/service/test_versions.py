@@ -4,7 +4,7 @@ import pytest
 
 from tests.harness.trials import create, refit, run_hours
 from vlearn.errors import NotFound
-from vlearn.service import studies
+from vlearn.service import studies, trail
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.explain.offers import offer
 from vlearn.service.fitting import fits, jobs, versions
@@ -21,8 +21,8 @@ def promotions(service):
     return [one.promotion for one in versions.listing(service, "simple", Window()).items]
 
 
-def trail(service):
-    return [event.kind for event in studies.events(service, "simple", Window()).items]
+def kinds(service):
+    return [event.kind for event in trail.events(service, "simple", Window()).items]
 
 
 def test_a_fit_serves_what_the_data_support(service):
@@ -44,7 +44,7 @@ def test_manual_promotion_waits_for_an_admin(service):
         versions.activate(service, COMMAND_LINE, "simple", 2)
     versions.activate(service, COMMAND_LINE, "simple", 1)
     assert treat(service) > 0.75
-    assert trail(service) == ["study created", "fit requested", "policy activated"]
+    assert kinds(service) == ["study created", "fit requested", "policy activated"]
 
 
 def test_a_rollback_restores_all_of_a_version_and_no_fit_undoes_it(service):
@@ -61,7 +61,7 @@ def test_a_rollback_restores_all_of_a_version_and_no_fit_undoes_it(service):
     assert "rollback" in refit(service).reason
     assert offer(service, "simple", "a", {"x": 0.3}) == first
     assert promotions(service) == ["active", "retired", "pending"]
-    assert "policy rolled back" in trail(service)
+    assert "policy rolled back" in kinds(service)
 
     assert not versions.activate(service, COMMAND_LINE, "simple", 3).held
     assert refit(service).promotion == "active"
@@ -135,6 +135,6 @@ def test_amended_rules_and_floor_hold_at_once(service):
         assert studies.amend(service, COMMAND_LINE, "simple", changes).revision == 2
     assert 0.55 < treat(service, "a", x=2.0) <= 0.6
     assert treat(service, "a", x=5.0) == 0
-    assert trail(service).count("study amended") == 1
+    assert kinds(service).count("study amended") == 1
     assert studies.amend(service, COMMAND_LINE, "simple", {"rules": None}).revision == 3
     assert treat(service, "a", x=5.0) > 0.5

@@ -13,7 +13,7 @@ from tests.harness.eventful import NAME
 from tests.harness.trials import refit
 from vlearn.errors import InvalidInput
 from vlearn.messages import DecisionRequest
-from vlearn.service import access, studies, transfer
+from vlearn.service import access, studies, trail, transfer
 from vlearn.service.audit import audit
 from vlearn.service.context import Service
 from vlearn.service.decisions.decide import Ask, decide
@@ -65,7 +65,7 @@ def test_an_old_database_upgrades_and_serves(schema, database_url, tmp_path):
         )
         export = b"".join(transfer.export_csv(service, access.COMMAND_LINE, NAME))
         assert export.count(b"\n") == 1 + facts["decisions"]
-        for listing in (versions.listing, fits.listing, studies.revisions, studies.events):
+        for listing in (versions.listing, fits.listing, studies.revisions, trail.events):
             assert len(listing(service, NAME, Window()).items) >= 2
 
         app = access.authenticate(service, facts["token"])

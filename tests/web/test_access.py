@@ -9,7 +9,7 @@ from tests.harness.server import ADMIN
 from tests.harness.trials import create
 from tests.web.visits import Visitor
 from vlearn.api.app import create_app
-from vlearn.service import access, studies
+from vlearn.service import access, trail
 from vlearn.service.access import COMMAND_LINE, TokenRequest
 from vlearn.storage.paging import Window
 from vlearn.web.site import ROUTERS
@@ -22,15 +22,13 @@ PAGES = [
 ]
 # Stated apart from the code, so that a new page is for admins until it is listed here.
 PUBLIC = {"/sign-in", "/sign-out"}
-STAFF = {"/protocol", "/patients"}
+STAFF = {"/protocol", "/patients", "/report"}
 ROLES = {
     "clinician": STAFF | {"", "/effects", "/what-if", "/policies", "/policies/{version}"},
     "coordinator": STAFF | {"/enrol", "/tokens", "/tokens/{id}/revoke"},
 }
 ROLES["clinician"] |= {"/patients/{patient}", "/patients/{patient}/what-if"}
-ROLES["coordinator"] |= {
-    "/patients/{patient}/" + one for one in ("enrolment", "timezone", "status")
-}
+ROLES["coordinator"] |= {"/patients/{patient}/" + one for one in ("enrolment", "details", "status")}
 GUARDED = [page for page in PAGES if page[1] not in PUBLIC]
 FIELDS = {"paused": "true", "status": "paused", "excluded": "true", "form": "full", "dry_run": "1"}
 FILE = {
@@ -51,21 +49,21 @@ def visit(visitor, method, pattern, proof="", **options):
     return visitor.request(method, path, data=FIELDS | {"proof": proof}, files=files, **options)
 
 
-def trail(service):
-    return studies.events(service, "simple", Window(limit=1000)).items
+def entries(service):
+    return trail.events(service, "simple", Window(limit=1000)).items
 
 
 def test_a_stranger_is_sent_to_sign_in(populated):
     revoked = token(populated, "admin")
     access.revoke(populated, COMMAND_LINE, "simple", revoked.id)
-    before = trail(populated)
+    before = entries(populated)
     for cookie in (None, "not-a-token", revoked.token):
         stranger = Visitor(populated, cookie)
         for page in GUARDED:
             reply = visit(stranger, *page)
             assert reply.status_code == 303, page
             assert reply.headers["location"].startswith("/sign-in"), page
-    assert trail(populated) == before
+    assert entries(populated) == before
 
 
 @pytest.mark.parametrize("role", ["app", "patient"])
@@ -85,6 +83,7 @@ def test_each_role_gets_its_own_pages_only(populated, role):
     for method, pattern in GUARDED:
         reply = visit(visitor, method, pattern, proof)
         own = pattern == "/" or pattern.removeprefix("/studies/{study}") in ROLES.get(role, ())
+        own &= (method, pattern) != ("POST", "/studies/{study}/report")
         allowed = own or (role == "admin" and pattern != "/new-study")
         # Some forms are sent here without the fields that they need.
         assert reply.status_code in ((200, 303, 404, 422) if allowed else (403,)), (method, pattern)
@@ -112,13 +111,13 @@ def test_another_studys_admin_gets_nothing(populated):
 
 def test_a_form_needs_its_proof_and_its_origin(populated, admin):
     anothers = Visitor(populated, token(populated, "admin").token).proof()
-    proof, before = admin.proof(), trail(populated)
+    proof, before = admin.proof(), entries(populated)
     for page in [page for page in PAGES if page[0] == "POST"]:
         for headers in ({"Sec-Fetch-Site": "same-site"}, {"Origin": "http://elsewhere.test"}):
             assert visit(admin, *page, proof, headers=headers).status_code == 403, page
         for wrong in ("", "é", anothers) if page in GUARDED else ():
             assert visit(admin, *page, wrong).status_code == 403, page
-    assert trail(populated) == before
+    assert entries(populated) == before
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])

@@ -1,40 +1,17 @@
 """The pages in real Chromium, against a real `vlearn serve`."""
 
 import re
-import shutil
 from contextlib import closing
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from threading import Thread
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.harness.server import ADMIN, Server
 from tests.web.visits import SCRIPT, begin
 from vlearn.service.context import Service
-
-NAMES = ("chromium", "chromium-browser", "google-chrome")
-CHROMIUM = next(filter(None, map(shutil.which, NAMES)), None)
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="no chromium on PATH; .ci/run installs it")
-
-
-@pytest.fixture
-def page():
-    """Fails the test on a console error, a dialog, or a request to another host."""
-    faults, requests = [], []
-    expect.set_options(timeout=30_000)
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=CHROMIUM).new_page()
-        page.set_default_timeout(30_000)
-        page.on("console", lambda one: one.type in ("error", "warning") and faults.append(one.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
-        yield page
-    assert not faults
-    assert all(url.startswith("http://127.0.0.1:") for url in requests)
-    assert not any(ADMIN in url or "state." in url for url in requests)
 
 
 def press(page, name):

@@ -69,9 +69,18 @@ def test_a_change_of_policy_is_dated_by_the_first_decision_under_it(service):
     for version, hours in ((1, range(12, 14)), (0, range(14, 17)), (1, range(17, 19))):
         versions.activate(service, COMMAND_LINE, "simple", version)
         run_hours(service, hours)
-    switches = progress.of_study(service, "simple").switches
+    switches = progress.of_study(service, "simple", "date").switches
     in_hours = [((at - START.timestamp()) / 3600, version) for at, version in switches]
     assert sorted(in_hours) == [(12, 1), (14, 0), (17, 1)]
+
+
+def test_by_day_in_study_a_change_is_at_the_median_patients_day(service):
+    create(service)
+    run_hours(service, range(0, 120, 6), "abcde")
+    run_hours(service, range(48, 120, 6), "fgh")
+    versions.activate(service, COMMAND_LINE, "simple", refit(service).version)
+    run_hours(service, [120], "abcdefghi")
+    assert progress.of_study(service, "simple", "day").switches == [(5, 1)]
 
 
 def test_each_decision_gets_its_own_utility(populated):

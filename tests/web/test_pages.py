@@ -9,7 +9,7 @@ import pytest
 import vlearn
 from tests.harness.server import ADMIN
 from tests.harness.trials import create, hour, refit, run_hours
-from tests.web.visits import PATIENTS, SCRIPT, Document, Visitor
+from tests.web.visits import PATIENTS, SCRIPT, Document, Visitor, assert_sound, crawl
 from vlearn.analysis.results.answers import answers
 from vlearn.analysis.results.summary import Diagnostic
 from vlearn.messages import DecisionRequest
@@ -20,38 +20,12 @@ from vlearn.service.decisions.decide import Ask, decide
 from vlearn.service.explain.offers import offer
 from vlearn.service.fitting import versions
 from vlearn.service.patients import participation
+from vlearn.study.source import to_toml
 from vlearn.tables import read_log
 from vlearn.web import for_staff
 from vlearn.web.templating import patient_path
 
 HOME = "/studies/simple"
-
-
-def crawl(visitor, start, most_patients=4):
-    """Every page that links lead to, but only some of the patients'."""
-    pages, waiting, names = {}, [start], set()
-    while waiting:
-        path = waiting.pop(0)
-        if name := re.search(r"/patients/([^/?]+)", path):
-            if len(names | {name[1]}) > most_patients:
-                continue
-            names.add(name[1])
-        if path not in pages and path.startswith("/studies/"):
-            pages[path] = visitor.read(path)
-            waiting += [urljoin(path, a["href"]).partition("#")[0] for a in pages[path].all("a")]
-    return pages
-
-
-def assert_sound(page):
-    """No element came from a user's text, all is from here, and each control has a name."""
-    assert not page.all("b")
-    assert all(one.get("src", "").lstrip("./").startswith("assets/") for one in page.all("script"))
-    for tag, attributes in page.elements:
-        assert not any(name == "style" or name.startswith("on") for name in attributes)
-        assert not any("//" in attributes.get(name, "") for name in ("href", "src", "action"))
-        assert not re.search(r"\b(nan|inf)\b", " ".join(map(str, attributes.values()))), tag
-    assert all(one["aria-label"] for one in page.all("svg") if one.get("class") == "chart")
-    assert not re.search(r"\b(nan|None)\b", page.text)
 
 
 def test_every_link_leads_to_a_sound_page_and_names_stay_text(populated, admin):
@@ -111,7 +85,7 @@ def test_a_study_with_little_or_no_data(service):
         for page in pages.values():
             assert_sound(page)
         assert "Too early to tell" in pages[HOME].text
-    assert "After 10 more decisions a patient" in pages[HOME].text
+    assert "After 10 more decisions per patient" in pages[HOME].text
 
 
 def test_the_overview_marks_each_change_of_policy(populated, admin):
@@ -132,7 +106,7 @@ def test_what_if_shows_what_the_route_answers(populated, admin, patient):
         reply = admin.submit(path, **{f"state.{name}": one for name, one in state.items()})
         text = Document(reply.text).text
         assert re.search(f"{first} {chances[first]:.0%}.* {second} {chances[second]:.0%}", text)
-        assert f"x: {words.number(x)} typically" in text
+        assert f"x: {words.reading(x)} typically" in text
         assert ("ε" in text) == bool(patient)
 
 
@@ -162,7 +136,9 @@ def test_patients_are_paged_and_found(service, monkeypatch):
     def listed(query):
         links = visitor.read(f"{HOME}/patients{query}").all("a")
         names = [a["href"].split("/")[-1] for a in links if "/patients/" in a["href"]]
-        return names + [name for a in links if "rel" in a for name in listed(a["href"])]
+        return names + [
+            name for a in links if "rel" in a for name in listed("?" + a["href"].partition("?")[2])
+        ]
 
     assert listed("") == ["Ann", "bob", "JOANNA", "100%25", "hannah"]
     assert listed("?find=ann") == ["Ann", "JOANNA", "hannah"]
@@ -212,7 +188,7 @@ def test_an_export_can_be_imported_and_read(populated, admin):
         assert_sound(page)
         return page.text
 
-    assert "Nothing was imported" in upload(b"<b>,y\n" + b"1,2\n" * 300_000, "false")
+    assert "no column" in upload(b"<b>,y\n" + b"1,2\n" * 300_000, "false")
     assert "nothing is stored yet 288 new decisions" in upload(exported, "true")
     assert "was imported 288 new decisions" in upload(exported, "false")
     assert "288 decisions already on record" in upload(exported, "false")
@@ -266,7 +242,7 @@ def test_a_strip_with_nothing_to_draw_says_so(populated, admin):
     files = {"file": ("log.csv", rows.encode())}
     admin.submit("/studies/observed/imports", files, dry_run="false").raise_for_status()
     page = admin.get("/studies/observed/patients/p").text
-    assert "Probability of the action given: none recorded" in page
+    assert "Probability of the action drawn: none recorded" in page
     assert "Utility: none recorded" not in page
     assert "−100%" not in page
 
@@ -291,7 +267,14 @@ def test_a_study_file_is_refused_at_its_line_and_amended_with_a_reason(populated
     refused = admin.submit(f"{HOME}/amend", text=text)
     assert refused.status_code == 422
     assert re.search(r"[Ll]ine 4", Document(refused.text).text)
-    admin.submit(f"{HOME}/amend", text="discount = 0.7", reason="The board asked.")
+    text = "discount = 0.7\n" + to_toml(studies.definition(populated, "simple", 1)).replace(
+        "discount = 0.5", ""
+    )
+    review = admin.open_form(f"{HOME}/amend", "/amend")(text=text, reason="The board asked.")
+    assert "will change when you save discount: 0.5 → 0.7" in Document(review.text).text
+    assert studies.status(populated, "simple").revision == 1
+    [save] = [one["value"] for one in Document(review.text).all("button") if "value" in one]
+    admin.form_in(review, "/amend")(text=text, save=save)
     assert studies.status(populated, "simple").definition["discount"] == 0.7
     assert "The board asked." in admin.read(f"{HOME}/admin").text
 

@@ -74,6 +74,17 @@ class Visitor:
         data = {"proof": self.proof(path.split("/")[2]), **fields}
         return self.request("POST", path, data=data, files=files)
 
+    def open_form(self, path, action):
+        """A page's form as it is now. Call the result to send it, with some fields filled in."""
+        return self.form_in(self.get(path), action)
+
+    def form_in(self, reply, action):
+        address, fields = Document(reply.text).form(action)
+        target = urljoin(reply.url.raw_path.decode(), address)
+        return lambda files=None, **typed: self.request(
+            "POST", target, data=fields | typed, files=files
+        )
+
     def read(self, path):
         reply = self.get(path)
         assert reply.status_code == 200, path
@@ -96,5 +107,44 @@ class Document(HTMLParser):
     def handle_data(self, data):
         self._parts.append(data)
 
+    def form(self, action):
+        """The address of the form whose action ends so, and what its inputs hold."""
+        forms = [n for n, (tag, _) in enumerate(self.elements) if tag == "form"]
+        posted = [n for n in forms if self.elements[n][1].get("method") == "post"]
+        [first] = [n for n in posted if self.elements[n][1]["action"].endswith(action)]
+        inside = self.elements[first : min([n for n in forms if n > first], default=None)]
+        inputs = [one for tag, one in inside if tag == "input" and one.get("type") != "checkbox"]
+        return inside[0][1]["action"], {
+            one["name"]: one["value"] for one in inputs if "value" in one
+        }
+
     def all(self, tag):
         return [attributes for name, attributes in self.elements if name == tag]
+
+
+def crawl(visitor, start, most_patients=4):
+    """Every page that links lead to, but only some patients' and some orders of a list."""
+    pages, waiting, names = {}, [start], set()
+    while waiting:
+        path = waiting.pop(0)
+        if name := re.search(r"/patients/([^/?]+)", path):
+            if len(names | {name[1]}) > most_patients:
+                continue
+            names.add(name[1])
+        alike = sum(one.startswith(path.partition("?")[0] + "?") for one in pages)
+        if path not in pages and re.match(r"/studies/(?!.*/report$)", path) and alike < 3:
+            pages[path] = visitor.read(path)
+            waiting += [urljoin(path, a["href"]).partition("#")[0] for a in pages[path].all("a")]
+    return pages
+
+
+def assert_sound(page):
+    """No element came from a user's text, all is from here, and each control has a name."""
+    assert not page.all("b")
+    assert all(one.get("src", "").lstrip("./").startswith("assets/") for one in page.all("script"))
+    for tag, attributes in page.elements:
+        assert not any(name == "style" or name.startswith("on") for name in attributes)
+        assert not any("//" in attributes.get(name, "") for name in ("href", "src", "action"))
+        assert not re.search(r"\b(nan|inf)\b", " ".join(map(str, attributes.values()))), tag
+    assert all(one["aria-label"] for one in page.all("svg") if one.get("class") == "chart")
+    assert not re.search(r"\b(nan|None)\b", page.text)

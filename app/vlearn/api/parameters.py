@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Annotated, Literal
 from urllib.parse import quote, unquote
 
-from fastapi import Depends, Path, Query, Request
+from fastapi import Depends, Header, Path, Query, Request
 from pydantic import AfterValidator
 from starlette.convertors import StringConvertor, register_url_convertor
 
@@ -55,13 +55,32 @@ async def _author(
     reason: Annotated[
         str | None, Query(description="Why, for the audit trail; or a key of a JSON body")
     ] = None,
+    idempotency_key: Annotated[
+        str | None, Header(description="The same request with the same key takes effect once")
+    ] = None,
 ) -> Caller:
     # A file's upload is left unread.
     small = 0 < int(request.headers.get("content-length", 0)) <= limits.BODY_BYTES
     if reason is None and small and "json" in request.headers.get("content-type", ""):
         with suppress(ValueError, AttributeError, RecursionError):
             reason = (await request.json()).get("reason")
-    return (await _caller(request)).because(reason)
+    caller = (await _caller(request)).because(reason)
+    if not idempotency_key:
+        return caller
+    sent = (request.method, request.scope["raw_path"], request.url.query, await request.body())
+    return caller.repeatable(request.headers["authorization"], idempotency_key, *sent)
+
+
+async def _editor(
+    caller: Annotated[Caller, Depends(_author)],
+    seen: Annotated[
+        int | None,
+        Query(
+            ge=0, lt=2**63, description="The last_change that you read; 409 if it is out of date"
+        ),
+    ] = None,
+) -> Caller:
+    return caller.having_seen(seen)
 
 
 async def _uploader(
@@ -83,5 +102,6 @@ async def _window(
 TheService = Annotated[Service, Depends(_service)]
 TheCaller = Annotated[Caller, Depends(_caller)]
 TheAuthor = Annotated[Caller, Depends(_author)]  # of a change, with its reason
+TheEditor = Annotated[Caller, Depends(_editor)]  # likewise, of one that could undo another
 TheUploader = Annotated[Caller, Depends(_uploader)]  # likewise, where the body is a file
 Paging = Annotated[Window, Depends(_window)]

@@ -57,9 +57,10 @@ def amend_study(file: Path, reason: Reason = None) -> None:
 
     study = Study.load(file)
     with open_service() as service:
-        changes = study.model_dump(mode="json", exclude_none=True)
-        status = studies.amend(service, access.COMMAND_LINE.because(reason), study.name, changes)
+        changes = studies.propose(service, study.name, study).changes
+        status = studies.amend(service, access.COMMAND_LINE.because(reason), study.name, study)
     _warn(status.warnings)
+    typer.echo("\n".join(changes) or "Nothing changed.")
     typer.echo(f"{status.name} is at revision {status.revision}.")
 
 

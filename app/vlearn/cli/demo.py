@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import secrets
+import shlex
 import signal
 import socket
 import subprocess
@@ -46,8 +47,12 @@ def demo(
     port, admin = _free_port(port), f"vl_{secrets.token_urlsafe(32)}"
     url = f"http://{HOST}:{port}"
     typer.echo("Starting the service…")
-    with suppress(KeyboardInterrupt), _serving(port, admin) as server, Client(url, admin) as client:
-        _show_the_way_in(demo_trial.run(client, world, seed), url, admin)
+    with (
+        suppress(KeyboardInterrupt),
+        _serving(port, admin) as (server, database),
+        Client(url, admin) as client,
+    ):
+        _show_the_way_in(demo_trial.run(client, world, seed), url, admin, database)
         if stay:
             typer.echo("\nPress Ctrl-C to stop. The demo's data is then deleted.")
             if server.wait():
@@ -62,7 +67,8 @@ def _free_port(wanted: int | None) -> int:
 
 
 @contextmanager
-def _serving(port: int, admin: str) -> Iterator[subprocess.Popen[bytes]]:
+def _serving(port: int, admin: str) -> Iterator[tuple[subprocess.Popen[bytes], str]]:
+    """The server, and its database's address."""
     with tempfile.TemporaryDirectory(prefix="vlearn-demo-", ignore_cleanup_errors=True) as folder:
         # Made-up patients must never reach a real database or webhook.
         environment = {name: one for name, one in os.environ.items() if "VLEARN_" not in name}
@@ -71,12 +77,12 @@ def _serving(port: int, admin: str) -> Iterator[subprocess.Popen[bytes]]:
         command = [sys.executable, "-m", "vlearn", "serve", f"--port={port}", "--log-level=error"]
         with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL) as server:
             try:
-                yield server
+                yield server, environment["VLEARN_DATABASE_URL"]
             finally:
                 server.terminate()
 
 
-def _show_the_way_in(phones: Phones, url: str, admin: str) -> None:
+def _show_the_way_in(phones: Phones, url: str, admin: str, database: str) -> None:
     path = f"/v1/studies/{phones.study}"
     app, clinician = (
         phones.client.request("POST", f"{path}/tokens", {"role": role, "label": "demo"})["token"]
@@ -97,6 +103,11 @@ The routes for apps are described at {url}/docs
   Admin token      {admin}
   Clinician token  {clinician}
   App token        {app}
+
+Run other commands on the demo's data, in a second terminal:
+
+  export VLEARN_DATABASE_URL={shlex.quote(database)}
+  {shlex.quote(sys.executable)} -m vlearn effects {phones.study}
 
 Ask for a decision:
 

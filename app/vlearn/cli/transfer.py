@@ -58,6 +58,8 @@ def import_file(
         typer.echo(f"{count:>11,}  {label}")
     for note in result.notes:
         typer.echo(f"note: {note}")
+    for warning in result.warnings:
+        typer.echo(f"warning: {warning}", err=True)
 
 
 @commands.command()

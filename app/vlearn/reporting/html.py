@@ -37,7 +37,10 @@ def environment(*folders: Path) -> Environment:
             words.moment,
             words.number,
             words.percent,
+            words.reading,
             words.sentence,
+            words.upper_first,
+            words.verdict,
             words.version_name,
             pictures.action_colour,
         )

@@ -70,7 +70,7 @@ def utility(study: Study, trend: Trend, switches: Sequence[tuple[float, int]] = 
     marks = [
         Mark(at, f"v{version}" if version else "start")
         for at, version in switches
-        if trend.by == "date" and at >= first
+        if trend.by != "decision" and at >= first
     ]
     notes = [words.count(one, "patient") for one in trend.patients.tolist()]
     line = Series(
@@ -117,21 +117,23 @@ def intervals(
         note, pen = words.estimate(figures, signed=gains), GREY if estimates else None
         estimates.append(Estimate(name, figures.estimate, figures.low, figures.high, note, pen))
     if gains:
-        axis = Axis("Gain in utility, a decision")
+        axis = Axis("Gain in utility per decision")
         return interval_chart("The gain over each other policy", estimates, axis, reference=0)
-    axis = Axis("Utility a decision (higher is better)")
+    axis = Axis("Utility per decision (higher is better)")
     return interval_chart("The value of each policy", estimates, axis, reference=estimates[0].value)
 
 
 def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
     """One variable under one policy, or under two by their names; the second is dashed."""
     first = next(iter(curves.values()))
-    levels = [one for one in first.values if isinstance(one, str)]
+    # An amendment may have added levels between the two fits, always at the end.
+    longest = max((one.values for one in curves.values()), key=len)
+    levels = [one for one in longest if isinstance(one, str)]
     shown = shown_actions(study, np.transpose(list(first.probabilities.values())))
     lines = [
         Series(
             (policy if len(shown) == 1 else action * (not dashed)),
-            range(len(levels)) if levels else curve.values,
+            range(len(curve.values)) if levels else curve.values,
             curve.probabilities[action],
             style="dashed" if dashed else "line",
             colour=GREY if dashed and len(shown) == 1 else action_colour(action, study),

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.reporting.charts import unbroken
+from vlearn.study.data.runs import changes
 from vlearn.study.data.transitions import Chain
 from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 
@@ -73,6 +74,18 @@ def trends(chain: Chain, timezone: str, by: By | None = None) -> list[Trend]:
         time = log.time[rows]
         found.append(_trend(chain, rows, "decision", time, time // _width(np.ptp(time), True)))
     return found
+
+
+def day_at(chain: Chain, moment: float) -> float:
+    """The median day in study of the patients' first decisions from `moment` on.
+
+    It leaves out patients who had ended by then, and those who had not begun if anyone had.
+    """
+    log, day = chain.log, chain.inputs["clock.day"]
+    later, begins = ~log.indexed & (log.time >= moment), changes(log.patient)
+    first = later & (begins | ~np.roll(later, 1))
+    rows = first & ~begins if (first & ~begins).any() else first
+    return float(np.median(day[rows])) if rows.any() else np.nan
 
 
 def _trend(

@@ -1,6 +1,7 @@
 """Numbers, times and findings as a clinician would say them."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
@@ -56,6 +57,13 @@ def number(value: float | str | None) -> str:
     return written.replace("-", "−")
 
 
+def reading(value: float | str | None) -> str:
+    """A value that was reported, such as 110.4 or the year 1982, with up to six figures."""
+    if value is None or isinstance(value, str) or not 1 <= abs(value) < 10_000:
+        return number(value)
+    return f"{value:.{6 if round(value, 2) == value else 4}g}".replace("-", "−")
+
+
 def percent(share: float | None) -> str:
     """Only what is impossible reads 0%, and only what is certain 100%."""
     if share is None:
@@ -65,7 +73,11 @@ def percent(share: float | None) -> str:
 
 def exact(value: float | str) -> str:
     """A setting, with all the digits that it was given."""
-    return value if isinstance(value, str) else f"{value:,.10g}".replace("-", "−")
+    return (
+        value
+        if isinstance(value, str)
+        else f"{value:{',' * (abs(value) >= 10_000)}.10g}".replace("-", "−")
+    )
 
 
 def exact_percent(share: float) -> str:
@@ -91,8 +103,13 @@ def count(how_many: int, noun: str) -> str:
     return f"{how_many:,} {noun}{'s' * (how_many != 1)}"
 
 
+def upper_first(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves "HbA1c" as it is."""
+    return text[:1].upper() + text[1:]
+
+
 def sentence(message: str) -> str:
-    return message[:1].upper() + message[1:] + "." * (not message.endswith("."))
+    return upper_first(message) + "." * (not message.endswith("."))
 
 
 def moment(at: datetime | None, zone: str) -> str:
@@ -124,6 +141,11 @@ def _tracked(name: str, study: Study) -> str:
         what = f"“{given[0]}”" if len(given) == 1 else "treatment"
         return f"rate of {what}, last ~{round(1 / (1 - series.decay))} decisions"
     return CLOCK.get(name) or f"pace of the budget for “{name.partition('.')[2]}”"
+
+
+def verdict(reason: str) -> str:
+    """Why a version was promoted or not, without the discounted sum that early releases quoted."""
+    return re.sub(r": its value differs by .*?\)", "", reason)
 
 
 def version_name(version: int | None) -> str:

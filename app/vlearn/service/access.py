@@ -1,13 +1,14 @@
 """Who is calling, what they may do, and the tokens that say so."""
 
+import base64
 import hashlib
 import hmac
 import re
 import secrets
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import AwareDatetime, model_validator
 from sqlalchemy import Connection
@@ -48,10 +49,26 @@ class Caller:
     patient: str | None = None
     digest: str | None = None  # None if the token is not a stored one
     reason: str | None = None
+    seen: int | None = None  # the last entry of the audit trail that they know of
+    request_key: bytes | None = field(default=None, repr=False)  # see `repeatable`
 
     @property
     def actor(self) -> Actor:
-        return Actor(self.name, self.reason)
+        request = hashlib.sha256(self.request_key).hexdigest() if self.request_key else None
+        return Actor(self.name, self.reason, request)
+
+    def having_seen(self, last_change: int | None) -> Self:
+        """The same caller, whose change is refused if a later one stands in its way."""
+        return replace(self, seen=last_change)
+
+    def repeatable(self, token: str, *request: object) -> Self:
+        """The same caller, whose request takes effect once however often it is sent.
+
+        The key is keyed by their `token`, which is never stored, so a new token can be derived
+        from it and shown again.
+        """
+        key = hmac.digest(token.encode(errors="replace"), ascii(request).encode(), "sha256")
+        return replace(self, request_key=key)
 
     def because(self, reason: object) -> Self:
         """The same caller, whose changes go into the audit trail with this reason."""
@@ -107,6 +124,7 @@ class Token(Reply):
     created_at: Time
     expires_at: Time | None
     revoked_at: Time | None
+    status: Literal["live", "expired", "revoked"]
 
 
 class NewToken(Token):
@@ -155,23 +173,37 @@ def issue(service: Service, caller: Caller, study: str | None, request: TokenReq
     if study is None and request.role in ("app", "patient"):
         raise InvalidInput(f"a token for the role {request.role} needs a study; name one", "study")
     with service.database.write() as connection:
-        return _issue(connection, caller, _study_id(service, connection, study), request)
+        lock(connection, study or "", [request.patient or ""])
+        trial = service.trial(connection, study) if study else None
+        if trial and request.patient and trial.study.enrolment == "closed":
+            trial.patient(connection, request.patient)  # or its holder could enrol themselves
+        return _issue(connection, caller, trial.id if trial else None, request)
 
 
 def revoke(service: Service, caller: Caller, study: str | None, token_id: int) -> None:
     with service.database.write() as connection:
         study_id = _study_id(service, connection, study)
-        if not tokens.revoke(connection, study_id, token_id, _managed_role(caller)):
+        if not tokens.exists(connection, study_id, token_id, _managed_role(caller)):
             raise NotFound(f"there is no token {token_id} here; list the tokens to find its id")
-        studies.add_event(connection, study_id, caller.actor, "token revoked", token=token_id)
+        if tokens.revoke(connection, token_id):
+            studies.add_event(connection, study_id, caller.actor, "token revoked", token=token_id)
 
 
 def listing(
-    service: Service, study: str | None, window: Window, caller: Caller = COMMAND_LINE
+    service: Service,
+    study: str | None,
+    window: Window,
+    caller: Caller = COMMAND_LINE,
+    *,
+    patient: str | None = None,
+    containing: str = "",
 ) -> Page[Token]:
+    """All that the caller manages, or one patient's, or those whose patient or label has a text."""
     with service.database.read() as connection:
         study_id = _study_id(service, connection, study)
-        return to_page(tokens.listing(connection, study_id, window, _managed_role(caller)), _token)
+        role = _managed_role(caller)
+        found = tokens.listing(connection, study_id, window, role, patient, containing)
+    return to_page(found, lambda row: Token(**_fields(row)))
 
 
 def _managed_role(caller: Caller) -> Role | None:
@@ -185,19 +217,24 @@ def _issue(
     expiry = to_micros(request.expires_at) if request.expires_at else None
     if expiry is not None and not now() < expiry < now() + 36500 * DAY:
         raise InvalidInput("expires_at: give a time within the next 100 years", "expires_at")
-    secret = f"vl_{secrets.token_urlsafe(32)}"
+    chance = hmac.digest(caller.request_key or secrets.token_bytes(32), b"token", "sha256")
+    secret = f"vl_{base64.urlsafe_b64encode(chance).decode().rstrip('=')}"
+    if made_before := tokens.find(connection, _digest(secret)):
+        return NewToken(**_fields(made_before), token=secret)
     values = request.model_dump(exclude={"reason"}) | {"expires_at": expiry}
     row = tokens.add(connection, **values, study_id=study_id, digest=_digest(secret))
     studies.add_event(connection, study_id, caller.actor, "token made", token=row.id, role=row.role)
-    return NewToken(**row._asdict(), token=secret)
+    return NewToken(**_fields(row), token=secret)
 
 
 def _study_id(service: Service, connection: Connection, study: str | None) -> int | None:
     return None if study is None else service.trial(connection, study).id
 
 
-def _token(row: Record) -> Token:
-    return Token(**row._asdict())
+def _fields(row: Record) -> dict[str, Any]:
+    expired = row.expires_at is not None and row.expires_at <= now()
+    status = "revoked" if row.revoked_at else "expired" if expired else "live"
+    return row._asdict() | {"status": status}
 
 
 def _digest(token: str) -> str:

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 from sqlalchemy import Connection
 
-from vlearn.errors import Conflict, InvalidInput
+from vlearn.errors import Conflict, InvalidInput, NotFound
 from vlearn.messages import Reply
+from vlearn.service import changes
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
 from vlearn.storage.db.database import lock
@@ -18,6 +19,7 @@ from vlearn.storage.records import fits, studies
 from vlearn.storage.values import SECOND, now
 from vlearn.study import Study
 from vlearn.study.amendments import TABLES, check_amendment
+from vlearn.study.differences import differences
 from vlearn.study.spec.cron import ever_fires, next_due
 
 
@@ -35,6 +37,9 @@ class StudyStatus(Reply):
     completed_at: Time | None
     digest: str | None
     """Of the record as it was completed. Keep a copy elsewhere: the audit checks it."""
+    last_change: int
+    """The id of the latest amendment, pause or change of version in the audit trail. Send it as
+    `seen` with a change, which is then refused if another has come in between."""
     warnings: list[str]
     """What is allowed but unsafe in its definition, or in the amendment just made."""
     definition: dict[str, Any]
@@ -46,37 +51,54 @@ class Revision(Reply):
     definition: Annotated[dict[str, Any], FromJson]
 
 
-class Event(Reply):
-    id: int
-    at: Time
-    actor: str
-    kind: str
-    reason: str | None = None
-    """As whoever made the change gave it."""
-    patient: str | None
-    """Null also once the patient is erased."""
-    detail: Annotated[dict[str, Any], FromJson]
+class Proposal(Reply):
+    """An amendment that is allowed, and not yet made."""
+
+    changes: list[str]
+    """Each setting that would change, with its old and its new value."""
+    warnings: list[str]
 
 
 def create(service: Service, caller: Caller, study: Study) -> StudyStatus:
-    _check_servable(study)
+    check_new(study)
     with service.database.write() as connection:
         lock(connection, study.name)
-        if studies.find(connection, study.name):
-            cure = "choose another name, or amend it with a revision"
-            raise Conflict(f"name: a study {study.name!r} exists; {cure}", "name", "study_exists")
-        study_id = studies.add(connection, study, next_fit(study))
-        studies.add_event(connection, study_id, caller.actor, "study created")
+        if not changes.is_repeat(connection, caller):
+            if studies.find(connection, study.name):
+                cause = f"a study {study.name!r} exists; choose another name, or amend that one"
+                raise Conflict(f"name: {cause}", "name", "study_exists")
+            study_id = studies.add(connection, study, next_fit(study))
+            studies.add_event(connection, study_id, caller.actor, "study created")
     return status(service, study.name)
 
 
-def amend(service: Service, caller: Caller, name: str, changes: Mapping[str, Any]) -> StudyStatus:
-    """Make a new revision from a whole study file, or from only the keys that change."""
+def check_new(study: Study) -> list[str]:
+    """Refuse a study that the service cannot run, and warn of what is unsafe in one that it can."""
+    _check_servable(study)
+    return list(_warnings(study))
+
+
+def propose(service: Service, name: str, new: Study) -> Proposal:
+    """What `amend` would do."""
+    with service.reading(name) as (connection, trial):
+        trial.require_open()
+        _check_amendment(connection, trial, new)
+    return Proposal(
+        changes=list(map(str, differences(trial.study, new))),
+        warnings=[*_warnings(new), *_newly_required(trial.study, new)],
+    )
+
+
+def amend(
+    service: Service, caller: Caller, name: str, settings: Study | Mapping[str, Any]
+) -> StudyStatus:
+    """Make a new revision from a whole study, or from only the keys that change."""
     with service.writing(name) as (connection, trial):
-        old, whole = trial.study, {"name", "actions", "state"} <= changes.keys()
-        new = Study.parse(changes) if whole else old.amended(changes)
-        _check_servable(new)
-        _check_compatible(connection, trial, new)
+        old = new = trial.study
+        if not changes.is_repeat(connection, caller):
+            changes.require_seen(connection, trial, caller, changes.AMENDMENTS)
+            new = _amended(old, settings)
+            _check_amendment(connection, trial, new)
         if new != old:
             revision = trial.revision + 1
             studies.add_revision(connection, trial.id, revision, new)
@@ -94,7 +116,8 @@ def amend(service: Service, caller: Caller, name: str, changes: Mapping[str, Any
 def set_paused(service: Service, caller: Caller, name: str, paused: bool) -> StudyStatus:
     """While a study is paused, every decision is the first action with probability 1."""
     with service.writing(name) as (connection, trial):
-        if trial.paused != paused:
+        if trial.paused != paused and not changes.is_repeat(connection, caller):
+            changes.require_seen(connection, trial, caller, changes.PAUSES)
             studies.restamp(connection, trial.id, paused=paused)
             kind = "study paused" if paused else "study resumed"
             studies.add_event(connection, trial.id, caller.actor, kind)
@@ -105,6 +128,7 @@ def complete(service: Service, caller: Caller, name: str) -> StudyStatus:
     """End the trial for good: no more decisions, outcomes, imports, amendments or fits."""
     with service.writing(name, slow=True, even_if_complete=True) as (connection, trial):
         if not trial.complete:
+            changes.require_seen(connection, trial, caller, changes.AMENDMENTS)
             ended = {"status": "skipped", "reason": "the study is complete", "finished_at": now()}
             for fit in fits.unfinished(connection, trial.id):
                 fits.advance(connection, fit, **ended)
@@ -116,14 +140,16 @@ def complete(service: Service, caller: Caller, name: str) -> StudyStatus:
 
 def status(service: Service, name: str) -> StudyStatus:
     with service.reading(name) as (connection, trial):
-        return _status(trial, studies.find(connection, name))
+        return _status(connection, trial, studies.find(connection, name))
 
 
 def listing(service: Service, caller: Caller, window: Window) -> Page[StudyStatus]:
     """The studies that the caller can reach."""
     with service.database.read() as connection:
         found = studies.listing(connection, caller.study, window)
-        return to_page(found, lambda row: _status(service.trial(connection, row.name), row))
+        return to_page(
+            found, lambda row: _status(connection, service.trial(connection, row.name), row)
+        )
 
 
 def revisions(service: Service, name: str, window: Window) -> Page[Revision]:
@@ -132,10 +158,11 @@ def revisions(service: Service, name: str, window: Window) -> Page[Revision]:
     return to_page(found, lambda row: Revision(**row._asdict()))
 
 
-def events(service: Service, name: str, window: Window) -> Page[Event]:
+def definition(service: Service, name: str, revision: int) -> Study:
     with service.reading(name) as (connection, trial):
-        found = studies.event_listing(connection, trial.id, window)
-    return to_page(found, lambda row: Event(**row._asdict()))
+        if not 1 <= revision <= trial.revision:
+            raise NotFound(f"there is no revision {revision}; list the revisions", "revision")
+        return studies.definition(connection, trial.id, revision)
 
 
 def next_fit(study: Study) -> int | None:
@@ -144,12 +171,21 @@ def next_fit(study: Study) -> int | None:
     return None if due is None else round(due * SECOND)
 
 
-def _status(trial: Trial, row: Record | None) -> StudyStatus:
+def _status(connection: Connection, trial: Trial, row: Record | None) -> StudyStatus:
     assert row is not None
-    definition = trial.study.model_dump(mode="json", exclude_none=True)
     return StudyStatus(
-        **row._asdict(), warnings=list(_warnings(trial.study)), definition=definition
+        **row._asdict(),
+        last_change=changes.last_change(connection, trial),
+        warnings=list(_warnings(trial.study)),
+        definition=trial.study.model_dump(mode="json", exclude_none=True),
     )
+
+
+def _amended(old: Study, settings: Study | Mapping[str, Any]) -> Study:
+    if isinstance(settings, Study):
+        return settings
+    whole = {"name", "actions", "state"} <= settings.keys()
+    return Study.parse(settings) if whole else old.amended(settings)
 
 
 def _check_servable(study: Study) -> None:
@@ -161,7 +197,8 @@ def _check_servable(study: Study) -> None:
         raise InvalidInput(f"randomization.floor: {cause}; use 0.05", "randomization.floor")
 
 
-def _check_compatible(connection: Connection, trial: Trial, new: Study) -> None:
+def _check_amendment(connection: Connection, trial: Trial, new: Study) -> None:
+    _check_servable(new)
     old, rows = trial.study, health.latest_reported(connection, trial.id)
     has_patients, has_rows = studies.holdings(connection, trial.id)
     texts = {
@@ -183,6 +220,11 @@ def _warnings(study: Study) -> Iterator[str]:
 
 def _newly_required(old: Study, new: Study) -> Iterator[str]:
     for name, variable in new.state.items():
-        if name not in old.state and variable.missing == "refuse":
+        was_required = name in old.state and old.state[name].missing == "refuse"
+        if variable.missing == "refuse" and not was_required:
             cure = "update the apps, or give it a `missing` value"
             yield f"state.{name}: a request without it is refused from here on; {cure}"
+    for name, variable in new.baseline.items():
+        if name not in old.baseline and variable.missing == "refuse":
+            cure = "update whatever enrols patients, or give it a `missing` value"
+            yield f"baseline.{name}: an enrolment without it is refused from here on; {cure}"

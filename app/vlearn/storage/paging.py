@@ -1,7 +1,8 @@
 """Pages of a query by key, so that the last page is as quick as the first."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import Column, Connection, Row, Select
@@ -19,12 +20,20 @@ class Window:
 
 
 def page(
-    connection: Connection, query: Select[*tuple[Any, ...]], key: Column[Any], window: Window
+    connection: Connection,
+    query: Select[*tuple[Any, ...]],
+    key: Column[Any],
+    window: Window,
+    wanted: Callable[[Record], bool] | None = None,
 ) -> tuple[Sequence[Record], int | None]:
-    """The rows of one page, and the cursor of the next if there is one."""
+    """The rows of one page, and the cursor of the next if there is one.
+
+    `wanted` is for a test that SQL cannot make alike on both databases.
+    """
     if window.cursor is not None:
         query = query.where(key < window.cursor if window.newest_first else key > window.cursor)
-    query = query.order_by(key.desc() if window.newest_first else key).limit(window.limit + 1)
-    rows = connection.execute(query).all()
+    query = query.order_by(key.desc() if window.newest_first else key)
+    with connection.execute(query if wanted else query.limit(window.limit + 1)) as found:
+        rows = list(islice(filter(wanted, found), window.limit + 1))
     more = len(rows) > window.limit
     return rows[: window.limit], rows[window.limit - 1]._mapping[key] if more else None

@@ -281,6 +281,8 @@ events = Table(
     _required("kind", Text),
     _required("detail", Text),
     Column("reason", Text),
+    Column("request", Text, index=True),  # a digest, by which a repeat of the request is known
+    Index(None, "study_id", "patient_id"),
 )
 
 refusals = Table(

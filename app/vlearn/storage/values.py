@@ -1,6 +1,7 @@
 """How times, documents and sets of actions are written in the database."""
 
 import time
+import unicodedata
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -36,3 +37,8 @@ def load(text: str | None) -> Any:
 
 def to_flags(allowed: Iterable[bool]) -> str:
     return "".join("1" if one else "0" for one in allowed)
+
+
+def fold(text: str) -> str:
+    """Text as a search compares it. SQLite's own `lower` knows only the letters A to Z."""
+    return unicodedata.normalize("NFKC", text).casefold()

@@ -1,6 +1,7 @@
 """The charts that explain one offer."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from vlearn.study import Study
 
 MOST_PUSHES = 6
 VISIBLE = 0.005  # the least change in a probability that is worth drawing
-BARRED = "#f6d5c3"
+BARRED = ("#f6d5c3", "#e9d5ec", "#f5ebbb")
 
 
 def offered(study: Study, curve: Curve) -> Chart:
@@ -71,7 +72,7 @@ def pushes(study: Study, explained: Explanation) -> Chart | None:
     ranked = sorted(explained.curves, key=lambda one: -abs(one.push[position]))
     rows = [
         Estimate(
-            f"{words.label(one.variable, study)}: {words.number(explained.state[one.variable])}",
+            f"{words.label(one.variable, study)}: {words.reading(explained.state[one.variable])}",
             100 * one.push[position],
             note=f"typically {words.number(one.typical)}",
             colour=colour(int(one.push[position] < 0)),
@@ -104,13 +105,20 @@ def _chart(
 
 
 def _barred(curve: Curve, shown: Sequence[tuple[int, str]]) -> Iterator[Shade]:
-    """The stretches of the variable in which a rule bars an action that it allows elsewhere."""
+    """The stretches of the variable in which a rule bars actions that it allows elsewhere."""
     allowed, values = curve.allowed[:, [position for position, _ in shown]], curve.values
-    barred = (~allowed & allowed.any(axis=0)).any(axis=1)
-    edges = np.r_[values[0] - 0.5, (values[1:] + values[:-1]) / 2, values[-1] + 0.5]
-    turns = edges[np.flatnonzero(np.diff(np.r_[False, barred, False]))].tolist()
-    for low, high in zip(turns[::2], turns[1::2], strict=True):
-        yield Shade(low, high, "Barred by a rule", BARRED)
+    edges = np.r_[values[0] - 0.5, (values[1:] + values[:-1]) / 2, values[-1] + 0.5].tolist()
+    barred = [
+        words.listed(words.quoted(name for (_, name), bar in zip(shown, row, strict=True) if bar))
+        for row in ~allowed & allowed.any(axis=0)
+    ]
+    kinds, start = [one for one in dict.fromkeys(barred) if one], 0
+    for names, run in groupby(barred):
+        end = start + len(list(run))
+        if names:
+            shade = BARRED[kinds.index(names) % len(BARRED)]
+            yield Shade(edges[start], edges[end], f"A rule bars {names}", shade)
+        start = end
 
 
 def _levels(study: Study, curve: Curve) -> Sequence[str]:

@@ -11,15 +11,26 @@ from fastapi.responses import HTMLResponse
 
 from vlearn.api.parameters import PATIENT, STUDY, Name, Number, TheService
 from vlearn.api.routes import transfer as downloads
-from vlearn.errors import Conflict, InvalidInput
-from vlearn.service import oversight, studies, transfer
+from vlearn.errors import InvalidInput
+from vlearn.service import oversight, studies, trail, transfer
 from vlearn.service.access import Access
 from vlearn.service.context import Service
 from vlearn.service.fitting import fits, versions
 from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 from vlearn.web import forms
-from vlearn.web.guard import Flag, PatientName, TheAuthor, TheTrial, go_to, pages, show
+from vlearn.web.guard import (
+    ROWS,
+    Cursor,
+    Flag,
+    PatientName,
+    TheAuthor,
+    TheTrial,
+    Typed,
+    go_to,
+    pages,
+    show,
+)
 from vlearn.web.templating import patient_path
 
 router = pages(Access.ADMIN)
@@ -38,7 +49,22 @@ def admin_page(request: Request, service: TheService, trial: TheTrial) -> Respon
         status=studies.status(service, trial.study.name),
         fits=fits.listing(*latest(3)).items,
         policies=versions.listing(*latest(5)).items,
-        events=studies.events(*latest(10)).items,
+        events=trail.events(*latest(10)).items,
+    )
+
+
+@router.get(STUDY + "/events")
+def audit_trail(
+    request: Request,
+    service: TheService,
+    trial: TheTrial,
+    cursor: Cursor = None,
+    without_patients: bool = False,
+) -> Response:
+    window = Window(cursor, ROWS, newest_first=True)
+    found = trail.events(service, trial.study.name, window, without_patients=without_patients)
+    return show(
+        request, "events.html", found=found, cursor=cursor, without_patients=without_patients
     )
 
 
@@ -112,31 +138,36 @@ def export(
     return downloads.export_decisions(service, caller, study, form)
 
 
+@router.get(STUDY + "/imports")
+def import_page(request: Request, trial: TheTrial) -> Response:
+    return show(request, "import.html", done=None, typed=None)
+
+
 @uploads.post(STUDY + "/imports")
 def import_file(
     request: Request,
     service: TheService,
     caller: TheAuthor,
     trial: TheTrial,
-    file: UploadFile,
+    typed: Typed,
     dry_run: Flag,
+    file: UploadFile | None = None,
     pilot: Flag = False,
+    anyway: Flag = False,
 ) -> Response:
+    if file is None or not file.filename:
+        raise InvalidInput("no file came with the form; choose it again", "file")
     with TemporaryDirectory() as folder:
         path = Path(folder) / "upload"
         with path.open("wb") as copy:
             shutil.copyfileobj(file.file, copy)
-        try:
-            done = transfer.import_file(
-                service, caller, trial.study.name, path, dry_run=dry_run, pilot=pilot
-            )
-        except (InvalidInput, Conflict) as error:
-            return show(
-                request,
-                "import.html",
-                error.status,
-                name=file.filename,
-                pilot=pilot,
-                fault=str(error),
-            )
-    return show(request, "import.html", name=file.filename, pilot=pilot, fault=None, done=done)
+        done = transfer.import_file(
+            service,
+            caller,
+            trial.study.name,
+            path,
+            dry_run=dry_run,
+            pilot=pilot,
+            cautious=not anyway,
+        )
+    return show(request, "import.html", name=file.filename, done=done, typed=typed)

@@ -9,10 +9,11 @@ from vlearn.service import oversight
 from vlearn.service.access import Access
 from vlearn.service.explain import logged_states, reasons
 from vlearn.service.fitting import versions
-from vlearn.service.monitoring import health
+from vlearn.service.monitoring import health, wild_values
 from vlearn.service.patients import participation, progress
 from vlearn.storage.paging import Window
 from vlearn.web.guard import ROWS, Cursor, PatientName, TheTrial, pages, show
+from vlearn.web.patient_record import patient_record
 
 router = pages(Access.CLINICIAN)
 
@@ -36,7 +37,7 @@ def overview(
 def effects(request: Request, service: TheService, caller: TheCaller, trial: TheTrial) -> Response:
     try:
         result, fault = oversight.effects(service, caller, trial.study.name), None
-    except NotEnoughData as error:
+    except (NotEnoughData, InvalidInput) as error:
         result, fault = None, str(error)
     return show(request, "analysis.html", result=result, fault=fault)
 
@@ -45,29 +46,33 @@ def effects(request: Request, service: TheService, caller: TheCaller, trial: The
 def patient_page(
     request: Request,
     service: TheService,
+    caller: TheCaller,
     trial: TheTrial,
     patient: PatientName,
     by: By = "date",
     cursor: Cursor = None,
 ) -> Response:
     study = trial.study.name
-    status = participation.status(service, study, patient)
+    record = patient_record(service, caller, trial, patient)
     found = participation.history(service, study, patient, Window(cursor, ROWS, newest_first=True))
+    explained, no_offer = None, None
     try:
         explained = reasons.explain(
             service, study, patient, {}, logged_states.states(service, study)
         )
-    except InvalidInput:  # They have no whole state yet, or one that an amendment has ruled out.
-        explained = None
+    except InvalidInput as error:
+        no_offer = error
     return show(
         request,
         "patient.html",
-        patient=status,
+        **record,
         found=found,
         cursor=cursor,
         by=by,
         fared=progress.of_patient(service, study, patient),
+        wild=wild_values.wildest(service, study, patient),
         explained=explained,
+        no_offer=no_offer,
     )
 
 

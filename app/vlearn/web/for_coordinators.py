@@ -1,34 +1,36 @@
 """The pages and forms that say who takes part. None of them shows a result."""
 
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Annotated
 
 from fastapi import Form, Request, Response
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from vlearn.api.parameters import PATIENT, STUDY, Name, Number, TheCaller, TheService
-from vlearn.errors import Conflict, InvalidInput, NotFound
+from vlearn.errors import NotFound
 from vlearn.messages import Enrolment
 from vlearn.service import access
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import Service, Trial
-from vlearn.service.patients import participation
+from vlearn.service.patients import participation, roster
 from vlearn.storage.paging import Window
-from vlearn.study.spec.section import explain
+from vlearn.storage.values import now, to_datetime
 from vlearn.study.spec.variables import Label
 from vlearn.web import forms
 from vlearn.web.guard import (
     ROWS,
     Cursor,
     PatientName,
+    Search,
     TheAuthor,
     TheTrial,
     Typed,
     go_to,
+    is_page,
     pages,
     show,
 )
+from vlearn.web.patient_record import patient_record
 from vlearn.web.templating import patient_path
 
 router = pages(Access.COORDINATOR)
@@ -40,45 +42,35 @@ class _NewPatient(BaseModel):
 
 @router.get(STUDY + "/enrol")
 def enrolment_form(request: Request, trial: TheTrial) -> Response:
-    return show(request, "enrol.html", typed={}, fault=None)
+    return show(request, "enrol.html", typed=None, lookalikes=[])
 
 
 @router.post(STUDY + "/enrol")
 def enrol(
     request: Request, service: TheService, caller: TheAuthor, trial: TheTrial, typed: Typed
 ) -> Response:
-    study = trial.study
-    baseline = forms.values(study.baseline, typed, "baseline.")
-    try:
-        new = _NewPatient.model_validate({"patient": typed.get("patient", "")})
-        given = Enrolment(timezone=typed.get("timezone") or None, baseline=baseline)
-        _require_new(service, study.name, new.patient)
-        participation.enrol(service, caller, study.name, new.patient, given)
-    except (ValidationError, InvalidInput, Conflict) as error:
-        refusal = explain(error.errors()) if isinstance(error, ValidationError) else error
-        fault = forms.in_plain_words(study, refusal)
-        return show(request, "enrol.html", refusal.status, typed=typed, fault=fault)
-    return go_to(f"{patient_path(new.patient, study.name)}/enrolment")
+    study, name = trial.study.name, forms.parse(_NewPatient, patient=typed.get("patient")).patient
+    given = _details(trial, typed)
+    if typed.get("anyway") != name and (alike := roster.lookalikes(service, study, name)):
+        return show(request, "enrol.html", 409, typed=typed, lookalikes=alike)
+    participation.enrol(service, caller, study, name, given, only_new=True)
+    return go_to(f"{patient_path(name, study)}/enrolment")
 
 
 @router.get(PATIENT + "/enrolment")
 def enrolment(
-    request: Request, service: TheService, trial: TheTrial, patient: PatientName
+    request: Request, service: TheService, caller: TheCaller, trial: TheTrial, patient: PatientName
 ) -> Response:
-    status = participation.status(service, trial.study.name, patient)
-    return show(request, "enrolment.html", patient=status)
+    return show(request, "enrolment.html", **patient_record(service, caller, trial, patient))
 
 
-@router.post(PATIENT + "/timezone")
-def set_timezone(
-    service: TheService,
-    caller: TheAuthor,
-    study: Name,
-    patient: PatientName,
-    timezone: Annotated[str, Form(max_length=100)],
+@router.post(PATIENT + "/details")
+def correct_details(
+    service: TheService, caller: TheAuthor, trial: TheTrial, patient: PatientName, typed: Typed
 ) -> Response:
-    participation.status(service, study, patient)  # A stale page must not enrol someone erased.
-    participation.enrol(service, caller, study, patient, Enrolment(timezone=timezone.strip()))
+    study = trial.study.name
+    participation.status(service, study, patient)  # This form enrols nobody.
+    participation.enrol(service, caller, study, patient, _details(trial, typed))
     return go_to(f"{patient_path(patient, study)}/enrolment")
 
 
@@ -96,9 +88,14 @@ def set_status(
 
 @router.get(STUDY + "/tokens")
 def token_list(
-    request: Request, service: TheService, caller: TheCaller, trial: TheTrial, cursor: Cursor = None
+    request: Request,
+    service: TheService,
+    caller: TheCaller,
+    trial: TheTrial,
+    cursor: Cursor = None,
+    find: Search = "",
 ) -> Response:
-    return _tokens(request, service, caller, trial, cursor=cursor)
+    return _tokens(request, service, caller, trial, cursor, find, made=None)
 
 
 @router.post(STUDY + "/tokens")
@@ -111,27 +108,32 @@ def issue_token(
     days: Annotated[int | None, Form(ge=1, le=36_000)] = None,
 ) -> Response:
     given = {name: typed.get(name) or None for name in ("role", "patient", "label")}
-    expiry = datetime.now(UTC) + timedelta(days) if days else None
-    try:
-        wanted = access.TokenRequest.model_validate({**given, "expires_at": expiry})
-    except ValidationError as error:
-        fault = str(explain(error.errors()))
-        return _tokens(request, service, caller, trial, 422, fault=fault, typed=typed)
+    expiry = to_datetime(now()) + timedelta(days) if days else None
+    wanted = forms.parse(access.TokenRequest, **given, expires_at=expiry)
     made = access.issue(service, caller, trial.study.name, wanted)
-    return _tokens(request, service, caller, trial, made=made)
+    unknown = made.patient and not _is_enrolled(service, trial, made.patient)
+    return _tokens(request, service, caller, trial, made=made, unknown=unknown)
 
 
 @router.post(STUDY + "/tokens/{id}/revoke")
-def revoke_token(service: TheService, caller: TheAuthor, study: Name, id: Number) -> Response:
+def revoke_token(
+    service: TheService, caller: TheAuthor, study: Name, id: Number, typed: Typed
+) -> Response:
     access.revoke(service, caller, study, id)
-    return go_to(f"/studies/{study}/tokens")
+    back = typed.get("back", "")
+    return go_to(back if is_page(back) else f"/studies/{study}/tokens")
 
 
-def _require_new(service: Service, study: str, patient: str) -> None:
-    """The service would take a second enrolment for a change of zone: here it is a mistyped ID."""
-    with suppress(NotFound):
-        participation.status(service, study, patient)
-        raise Conflict(f"“{patient}” is enrolled already; check the ID", "patient")
+def _details(trial: Trial, typed: dict[str, str]) -> Enrolment:
+    baseline = forms.values(trial.study.baseline, typed, "baseline.")
+    return forms.parse(Enrolment, timezone=typed.get("timezone") or None, baseline=baseline)
+
+
+def _is_enrolled(service: Service, trial: Trial, patient: str) -> bool:
+    try:
+        return bool(participation.status(service, trial.study.name, patient))
+    except NotFound:
+        return False
 
 
 def _tokens(
@@ -139,12 +141,10 @@ def _tokens(
     service: Service,
     caller: Caller,
     trial: Trial,
-    status: int = 200,
     cursor: int | None = None,
+    find: str = "",
     **outcome: object,
 ) -> Response:
-    found = access.listing(
-        service, trial.study.name, Window(cursor, ROWS, newest_first=True), caller
-    )
-    context: dict[str, object] = {"made": None, "fault": None, "typed": {}, **outcome}
-    return show(request, "tokens.html", status, found=found, cursor=cursor, **context)
+    window = Window(cursor, ROWS, newest_first=True)
+    found = access.listing(service, trial.study.name, window, caller, containing=find.strip())
+    return show(request, "tokens.html", found=found, cursor=cursor, find=find, **outcome)

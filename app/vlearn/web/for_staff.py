@@ -1,20 +1,22 @@
 """The pages that all of a study's team may read. None of them shows a result."""
 
-from typing import Annotated
+from typing import Annotated, Literal
+from urllib.parse import quote
 
 from fastapi import Query, Request, Response
+from fastapi.responses import HTMLResponse
 
-from vlearn import limits
-from vlearn.api.parameters import STUDY, TheCaller, TheService
-from vlearn.service import studies
+from vlearn.api.parameters import STUDY, Name, TheCaller, TheService
+from vlearn.service import oversight, studies
 from vlearn.service.access import Access
+from vlearn.service.monitoring import health
 from vlearn.service.patients import roster
 from vlearn.storage.paging import Window
 from vlearn.study.source import to_toml
-from vlearn.web.guard import ROWS, Cursor, TheTrial, go_to, pages, show
+from vlearn.web.guard import ROWS, Cursor, Search, TheTrial, go_to, pages, show
+from vlearn.web.protocol import topics
 
 router = pages(Access.STAFF)
-Search = Annotated[str, Query(max_length=limits.NAME_LENGTH, pattern=r"^[^\x00]*$")]
 
 
 @router.get("/")
@@ -30,8 +32,24 @@ def study_list(
 
 
 @router.get(STUDY + "/protocol")
-def protocol(request: Request, trial: TheTrial) -> Response:
-    return show(request, "protocol.html", text=to_toml(trial.study))
+def protocol(
+    request: Request, service: TheService, trial: TheTrial, saved: bool = False
+) -> Response:
+    return show(
+        request,
+        "protocol.html",
+        topics=topics(trial.study),
+        text=to_toml(trial.study),
+        warnings=studies.status(service, trial.study.name).warnings,
+        saved=saved,
+    )
+
+
+@router.get(STUDY + "/report")
+def open_report(service: TheService, caller: TheCaller, study: Name) -> Response:
+    """The board's report in its open form, which has no result."""
+    download = {"Content-Disposition": f'attachment; filename="{quote(study)}-open-report.html"'}
+    return HTMLResponse(oversight.report(service, caller, study).html(), headers=download)
 
 
 @router.get(STUDY + "/patients")
@@ -42,9 +60,17 @@ def patient_list(
     find: Search = "",
     sort: roster.Order = "enrolled",
     descending: bool = False,
+    alert: Literal["", "silent_patients", "extreme_data", "clock_jump"] = "",
     cursor: Annotated[int | None, Query(ge=0, lt=2**63)] = None,
 ) -> Response:
-    window = Window(cursor, ROWS, newest_first=descending)
-    found = roster.listing(service, trial.study.name, window, sort, find.strip())
-    asked = {"find": find, "sort": sort, "descending": descending}
-    return show(request, "patients.html", found=found, cursor=cursor, asked=asked)
+    study, window = trial.study.name, Window(cursor, ROWS, newest_first=descending)
+    named = health.named_patients(service, study)
+    among = set(named.get(alert, ())) if alert else None
+    return show(
+        request,
+        "patients.html",
+        found=roster.listing(service, study, window, sort, find.strip(), among),
+        named={kind: set(names) for kind, names in named.items()},
+        cursor=cursor,
+        asked={"find": find, "sort": sort, "descending": descending, "alert": alert},
+    )

@@ -52,6 +52,11 @@ def check_origin(request: Request) -> None:
 
 
 async def check_proof(request: Request) -> None:
-    sent = (await request.form()).get("proof")
-    if not isinstance(sent, str) or not hmac.compare_digest(quote(sent), proof(request)):
+    """A form that is sent on from the sign-in page has the token itself."""
+    form = await request.form()
+    wanted = {"proof": proof(request), "token": token_of(request)}
+    if not any(
+        hmac.compare_digest(quote(str(form.get(name, "")).strip()), quote(value))
+        for name, value in wanted.items()
+    ):
         raise Forbidden("this form is out of date, so nothing was done; reload the page")

@@ -1,8 +1,10 @@
 """All the pages, beside the routes of one application."""
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
 from fastapi.staticfiles import StaticFiles
+from starlette.exceptions import HTTPException
 
+from vlearn.api.http import problems
 from vlearn.web import (
     for_admins,
     for_anyone,
@@ -12,6 +14,7 @@ from vlearn.web import (
     study_editor,
     what_if,
 )
+from vlearn.web.guard import show
 
 ASSETS: list[str | tuple[str, str]] = [("vlearn.web", "assets"), ("vlearn.reporting", "assets")]
 ROUTERS = [
@@ -31,4 +34,14 @@ def with_pages(app: FastAPI) -> FastAPI:
     for router in ROUTERS:
         app.include_router(router)
     app.mount("/assets", StaticFiles(packages=ASSETS))
+    app.add_exception_handler(HTTPException, _no_such_page)
     return app
+
+
+async def _no_such_page(request: Request, error: Exception) -> Response:
+    """A browser that asks for an unknown address gets a page, and a program gets JSON."""
+    problem = problems.to_problem(error)
+    if problem.code == "no_such_route" and "text/html" in request.headers.get("accept", ""):
+        problem = problem.model_copy(update={"detail": "there is no page at this address"})
+        return show(request, "problem.html", problem.status, problem=problem)
+    return await problems.reply(request, error)

@@ -1,7 +1,8 @@
 """Creating and amending a study from its file, pasted or uploaded."""
 
-import json
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -12,10 +13,14 @@ from vlearn.api.parameters import STUDY, TheService
 from vlearn.errors import Conflict, InvalidInput
 from vlearn.service import studies
 from vlearn.service.access import Access
+from vlearn.service.context import Service, Trial
 from vlearn.study import Study
+from vlearn.study.differences import carry_over, differences
 from vlearn.study.document import read_settings
 from vlearn.study.source import line_of, to_toml
-from vlearn.web.guard import TheAuthor, TheTrial, go_to, pages, show
+from vlearn.web.forms import as_text
+from vlearn.web.guard import Flag, TheAuthor, TheTrial, go_to, pages, show
+from vlearn.web.protocol import topics
 from vlearn.web.templating import templates
 
 router = pages(Access.ADMIN)
@@ -28,21 +33,22 @@ class Draft:
 
     content: bytes
     reason: str = ""
+    revision: int | None = None  # that the text was edited from
 
     @property
     def text(self) -> str:
-        text = self.content.decode(json.detect_encoding(self.content), errors="replace")
-        return text.replace("\r\n", "\n").replace("\r", "\n")
+        return as_text(self.content)
 
 
 def _draft(
     text: Annotated[str, Form()] = "",
     reason: Annotated[str, Form()] = "",
+    revision: Annotated[int | None, Form()] = None,
     file: UploadFile | None = None,
 ) -> Draft:
     """An uploaded file takes the place of the text."""
     uploaded = file.file.read(limits.BODY_BYTES + 1) if file and file.filename else None
-    return Draft(text.encode() if uploaded is None else uploaded, reason)
+    return Draft(text.encode() if uploaded is None else uploaded, reason, revision)
 
 
 TheDraft = Annotated[Draft, Depends(_draft)]
@@ -55,16 +61,12 @@ def new_study(request: Request) -> Response:
 
 @founding.post("/new-study")
 def create(
-    request: Request,
-    service: TheService,
-    caller: TheAuthor,
-    draft: TheDraft,
-    check: Annotated[bool, Form()] = False,
+    request: Request, service: TheService, caller: TheAuthor, draft: TheDraft, check: Flag = False
 ) -> Response:
     def act() -> Response:
         study = Study.parse(draft.content)
         if check:
-            return _editor(request, draft, preview=study)
+            return _editor(request, draft, preview=topics(study), warnings=studies.check_new(study))
         studies.create(service, caller, study)
         return go_to(f"/studies/{study.name}/protocol")
 
@@ -73,22 +75,66 @@ def create(
 
 @router.get(STUDY + "/amend")
 def amendment(request: Request, trial: TheTrial) -> Response:
-    return _editor(request, Draft(to_toml(trial.study).encode()))
+    return _editor(request, Draft(to_toml(trial.study).encode(), revision=trial.revision))
 
 
 @router.post(STUDY + "/amend")
 def amend(
-    request: Request, service: TheService, caller: TheAuthor, trial: TheTrial, draft: TheDraft
+    request: Request,
+    service: TheService,
+    caller: TheAuthor,
+    trial: TheTrial,
+    draft: TheDraft,
+    save: Annotated[str, Form()] = "",
 ) -> Response:
+    """An amendment is saved only once its changes have been shown: `save` is their digest."""
+    name = trial.study.name
+
     def act() -> Response:
-        studies.amend(service, caller, trial.study.name, read_settings(draft.content))
-        return go_to(f"/studies/{trial.study.name}/protocol")
+        new = Study.parse({"name": name, **read_settings(draft.content)})
+        if draft.revision not in (None, trial.revision) and new != trial.study:
+            return _overtaken(request, service, trial, draft, new)
+        if save != _digest(new):
+            return _review(request, service, trial, draft, new)
+        studies.amend(service, caller, name, new)
+        return go_to(f"/studies/{name}/protocol?saved=true")
 
     return _or_editor(request, draft, act)
 
 
+def _overtaken(
+    request: Request, service: Service, trial: Trial, draft: Draft, new: Study
+) -> Response:
+    """Someone else has amended the study: offer this draft's changes on top of theirs."""
+    base = studies.definition(service, trial.study.name, draft.revision or 0)
+    theirs = differences(base, trial.study)
+    with suppress(InvalidInput):
+        both = carry_over(base, new, trial.study)
+        merged = Draft(to_toml(both).encode(), draft.reason, trial.revision)
+        return _review(request, service, trial, merged, both, 409, overtaken=theirs)
+    fault = "Your changes do not fit with theirs. Open Amend in a new tab, and make them again."
+    return _editor(request, draft, 409, overtaken=theirs, fault=fault)
+
+
+def _review(
+    request: Request,
+    service: Service,
+    trial: Trial,
+    draft: Draft,
+    new: Study,
+    status: int = 200,
+    **found: object,
+) -> Response:
+    proposal = studies.propose(service, trial.study.name, new)
+    return _editor(request, draft, status, **dict(proposal), digest=_digest(new), **found)
+
+
+def _digest(study: Study) -> str:
+    return hashlib.sha256(study.model_dump_json().encode()).hexdigest()
+
+
 def _or_editor(request: Request, draft: Draft, act: Callable[[], Response]) -> Response:
-    """If the service refuses, the form comes back with all that was typed."""
+    """If the service refuses, the form comes back with the line at fault marked."""
     try:
         return act()
     except (InvalidInput, Conflict) as error:
@@ -97,5 +143,6 @@ def _or_editor(request: Request, draft: Draft, act: Callable[[], Response]) -> R
 
 
 def _editor(request: Request, draft: Draft, status: int = 200, **found: object) -> Response:
-    context = {"fault": None, "line": None, "preview": None, "draft": draft} | found
+    absent = dict.fromkeys(("fault", "line", "preview", "changes", "overtaken"))
+    context = absent | {"warnings": [], "draft": draft} | found
     return show(request, "study_editor.html", status, **context)

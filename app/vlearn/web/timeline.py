@@ -33,6 +33,10 @@ def time_of(decision: LoggedDecision) -> float:
     return decision.at.timestamp() if decision.at else decision.index or 0.0
 
 
+def not_given(decisions: Sequence[LoggedDecision]) -> list[LoggedDecision]:
+    return [one for one in decisions if one.received != one.action]
+
+
 def strips(
     study: Study,
     zone: str,
@@ -43,7 +47,11 @@ def strips(
     """Strips on one time axis: the states, the actions, their probabilities and the utility."""
     indexed = newest_first[0].at is None
     rows = [one for one in reversed(newest_first) if (one.at is None) == indexed]
-    results, taken = [fared[time_of(one)] for one in rows], [one.action for one in rows]
+    results, taken = [fared[time_of(one)] for one in rows], [one.received for one in rows]
+    notes = [
+        one.action if one.received == one.action else f"{one.received}; {one.action} was drawn"
+        for one in rows
+    ]
     by_day = by == "day" and not indexed
     times = np.array([one.day for one in results] if by_day else [time_of(one) for one in rows])
     axis = time_axis(zone, "decision" if indexed else by)
@@ -54,11 +62,11 @@ def strips(
         heights = np.array(values, dtype=float)
         if np.isnan(heights).all():
             up = replace(up, label=f"{up.label}: none recorded", include=[0, 1])
-        series = [Series("", times, heights, colour=GREY, joined=joined, notes=taken)]
+        series = [Series("", times, heights, colour=GREY, joined=joined, notes=notes)]
         if len(study.actions) == 2:
             treated = np.array(taken) == study.actions[1]
             dots = np.where(treated, heights, np.nan)
-            series.append(Series("", times, dots, style="dots", colour=colour(0), notes=taken))
+            series.append(Series("", times, dots, style="dots", colour=colour(0), notes=notes))
         return line_chart(f"{up.label} over time", series, across, up, height=STRIP)
 
     def levels(label: str, order: Sequence[str], values: Sequence[Value | None]) -> Chart:
@@ -77,8 +85,10 @@ def strips(
         up = chance_axis(study, [(1, study.actions[1])])
         charts.append(numbers(up, [_chance_of_treatment(study, one) for one in rows]))
     else:
-        up = Axis("Probability of the action given", "percent", include=[0])
+        up = Axis("Probability of the action drawn", "percent", include=[0])
         charts.append(levels("Action given", study.actions, taken))
+        if taken != (drawn := [one.action for one in rows]):
+            charts.append(levels("Action drawn", study.actions, drawn))
         charts.append(numbers(up, [one.probability for one in rows]))
     return [*charts, numbers(Axis("Utility"), [one.utility for one in results], labelled)]
 

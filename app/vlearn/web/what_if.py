@@ -12,11 +12,12 @@ from vlearn.service.context import Service, Trial
 from vlearn.service.explain import logged_states, reasons
 from vlearn.study import Variable
 from vlearn.study.spec.variables import Value
-from vlearn.web.forms import in_plain_words
+from vlearn.web.forms import field_value, in_plain_words
 from vlearn.web.guard import PatientName, TheTrial, Typed, pages, show
 
 router = pages(Access.CLINICIAN)
 CURVES = 4
+CLOCK = ("clock.hour", "clock.weekday")
 
 
 @router.api_route(STUDY + "/what-if", methods=["GET", "POST"])
@@ -36,19 +37,22 @@ def for_patient(
 def _page(
     request: Request, service: Service, trial: Trial, patient: str | None, typed: Mapping[str, str]
 ) -> Response:
-    """Until the form is sent, the state is the patient's latest, or else a typical one."""
+    """The answer is for exactly what the form holds. The service fills in what is left blank."""
     name, levers = trial.study.name, reasons.levers(trial)
+    present = {key: one for key, one in levers.items() if key in {*trial.study.reported, *CLOCK}}
     data, sent = logged_states.states(service, name), request.method == "POST"
-    state: Mapping[str, Value] = {} if patient else data.typical_state(levers)
-    if sent:
-        state = {key: one for key in levers if (one := typed.get(f"state.{key}"))}
+    state = {key: one for key in levers if sent and (one := typed.get(f"state.{key}"))}
+    if not (sent or patient):
+        state = {key: _short(levers[key], one) for key, one in data.typical_state(present).items()}
     explained, fault, chosen = None, None, typed.get("curve", "")
     try:
         explained = reasons.explain(service, name, patient, state, data)
     except InvalidInput as error:
-        fault = in_plain_words(trial.study, error) if sent or state else None
-    if explained and not sent:
-        state = explained.state
+        if sent or state or data.inputs["clock.decision"].size:
+            fault = in_plain_words(str(error), error.field, trial.study)
+    if explained and patient and not sent:
+        latest = {key: explained.state.get(key) for key in trial.study.reported}
+        state = {key: field_value(one) for key, one in latest.items() if one is not None}
     # Curves keep their places as the state changes, in the order in which the page opened.
     ranked = {one.variable: one for one in explained.curves} if explained else {}
     first = [key for key in typed.get("first", "").split() if key in ranked]
@@ -58,7 +62,8 @@ def _page(
         "what_if.html",
         patient=patient,
         levers=levers,
-        state={key: _spell(levers[key], one) for key, one in state.items() if key in levers},
+        present=present,
+        state=state,
         explained=explained,
         fault=fault,
         chosen=chosen,
@@ -67,11 +72,11 @@ def _page(
     )
 
 
-def _spell(variable: Variable, value: Value) -> str:
-    """Short enough to edit, unless rounding would leave the variable's range."""
+def _short(variable: Variable, value: Value) -> str:
+    """A typical value, short enough to edit, unless rounding would leave the variable's range."""
     if isinstance(value, str):
         return value
     short = float(f"{value:.3g}") if abs(value) < 100 else round(value, 0)
     low = -math.inf if variable.min is None else variable.min
     high = math.inf if variable.max is None else variable.max
-    return repr(short if low <= short <= high else value).removesuffix(".0")
+    return field_value(short if low <= short <= high else value)

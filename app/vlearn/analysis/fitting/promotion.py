@@ -35,9 +35,10 @@ def judge(
             gain = other.difference.value if other else None
     if gain is None:
         return True, f"Its diagnostics pass, and the data cannot value {rival}."
+    each = gain.times(1 - summary.discount)
     evidence = (
-        f"its value differs by {gain.estimate:+.3g} (95% interval {gain.low:+.3g} to "
-        f"{gain.high:+.3g})"
+        f"its gain per decision is {each.estimate:+.3g} (95% interval {each.low:+.3g} to "
+        f"{each.high:+.3g})"
     )
     if is_loss(gain):
         return False, f"It is estimated to be worse than {rival}: {evidence}."

@@ -6,9 +6,18 @@ from fastapi import Depends, Request
 
 from vlearn.api.guard import guarded
 from vlearn.api.openapi.schemas import ref
-from vlearn.api.parameters import PATIENT, STUDY, Name, Number, Paging, TheAuthor, TheService
+from vlearn.api.parameters import (
+    PATIENT,
+    STUDY,
+    Name,
+    Number,
+    Paging,
+    TheAuthor,
+    TheEditor,
+    TheService,
+)
 from vlearn.messages import Fit
-from vlearn.service import studies
+from vlearn.service import studies, trail
 from vlearn.service.access import Access
 from vlearn.service.context import Page
 from vlearn.service.fitting import fits, versions
@@ -50,7 +59,7 @@ def create_study(service: TheService, caller: TheAuthor, content: StudyFile) -> 
     STUDY + "/revisions", status_code=201, openapi_extra=_takes_json_or_toml("StudyChanges")
 )
 def amend_study(
-    service: TheService, caller: TheAuthor, study: Name, content: StudyFile
+    service: TheService, caller: TheEditor, study: Name, content: StudyFile
 ) -> StudyStatus:
     """The body is the whole study file, or only the keys that change; null removes a key."""
     return studies.amend(service, caller, study, _settings(content))
@@ -62,24 +71,24 @@ def list_revisions(service: TheService, study: Name, window: Paging) -> Page[stu
 
 
 @router.get(STUDY + "/events")
-def list_events(service: TheService, study: Name, window: Paging) -> Page[studies.Event]:
+def list_events(service: TheService, study: Name, window: Paging) -> Page[trail.Event]:
     """The audit trail: who did what, and when."""
-    return studies.events(service, study, window)
+    return trail.events(service, study, window)
 
 
 @router.post(STUDY + "/pause")
-def pause_study(service: TheService, caller: TheAuthor, study: Name) -> StudyStatus:
+def pause_study(service: TheService, caller: TheEditor, study: Name) -> StudyStatus:
     """Until it is resumed, every decision is the first action with probability 1."""
     return studies.set_paused(service, caller, study, True)
 
 
 @router.post(STUDY + "/resume")
-def resume_study(service: TheService, caller: TheAuthor, study: Name) -> StudyStatus:
+def resume_study(service: TheService, caller: TheEditor, study: Name) -> StudyStatus:
     return studies.set_paused(service, caller, study, False)
 
 
 @router.post(STUDY + "/complete")
-def complete_study(service: TheService, caller: TheAuthor, study: Name) -> StudyStatus:
+def complete_study(service: TheService, caller: TheEditor, study: Name) -> StudyStatus:
     """End the trial for good, lock its data, and give the digest of its record."""
     return studies.complete(service, caller, study)
 
@@ -101,14 +110,14 @@ def read_fit(service: TheService, study: Name, id: Number) -> Fit:
 
 
 @router.post(STUDY + "/policies/{version}/activate")
-def activate(service: TheService, caller: TheAuthor, study: Name, version: Number) -> StudyStatus:
+def activate(service: TheService, caller: TheEditor, study: Name, version: Number) -> StudyStatus:
     """Approve a version, or roll back to one. Version 0 is the starting probabilities."""
     return versions.activate(service, caller, study, version)
 
 
 @router.post(PATIENT + "/exclude")
 def exclude_patient(
-    service: TheService, caller: TheAuthor, study: Name, patient: Name
+    service: TheService, caller: TheEditor, study: Name, patient: Name
 ) -> PatientStatus:
     """Later fits leave out all their rows."""
     return participation.set_excluded(service, caller, study, patient, True)
@@ -116,13 +125,13 @@ def exclude_patient(
 
 @router.post(PATIENT + "/include")
 def include_patient(
-    service: TheService, caller: TheAuthor, study: Name, patient: Name
+    service: TheService, caller: TheEditor, study: Name, patient: Name
 ) -> PatientStatus:
     """Undo an exclusion."""
     return participation.set_excluded(service, caller, study, patient, False)
 
 
 @router.delete(PATIENT, status_code=204)
-def erase_patient(service: TheService, caller: TheAuthor, study: Name, patient: Name) -> None:
+def erase_patient(service: TheService, caller: TheEditor, study: Name, patient: Name) -> None:
     """Delete their rows, personal policies and tokens for good."""
     participation.erase(service, caller, study, patient)

@@ -11,6 +11,7 @@ from vlearn.api.parameters import (
     Paging,
     TheAuthor,
     TheCaller,
+    TheEditor,
     TheService,
 )
 from vlearn.messages import Enrolment
@@ -55,7 +56,7 @@ def read_patient(service: TheService, study: Name, patient: Name) -> patients.Pa
 )
 def enrol_patient(
     service: TheService,
-    caller: TheAuthor,
+    caller: TheEditor,
     study: Name,
     patient: Name,
     response: Response,
@@ -69,7 +70,7 @@ def enrol_patient(
 
 @participation.post(PATIENT + "/pause")
 def pause_patient(
-    service: TheService, caller: TheAuthor, study: Name, patient: Name
+    service: TheService, caller: TheEditor, study: Name, patient: Name
 ) -> PatientStatus:
     """Until they are resumed, their decisions are the first action with probability 1."""
     return patients.set_status(service, caller, study, patient, "paused")
@@ -77,7 +78,7 @@ def pause_patient(
 
 @router.post(PATIENT + "/resume")
 def resume_patient(
-    service: TheService, caller: TheAuthor, study: Name, patient: Name
+    service: TheService, caller: TheEditor, study: Name, patient: Name
 ) -> PatientStatus:
     """Undo a pause or a withdrawal."""
     return patients.set_status(service, caller, study, patient, "active")
@@ -85,7 +86,7 @@ def resume_patient(
 
 @participation.post(PATIENT + "/withdraw")
 def withdraw_patient(
-    service: TheService, caller: TheAuthor, study: Name, patient: Name
+    service: TheService, caller: TheEditor, study: Name, patient: Name
 ) -> PatientStatus:
     """They get no more decisions. Their rows stay, and are learned from."""
     return patients.set_status(service, caller, study, patient, "withdrawn")

@@ -38,6 +38,8 @@ class Axis:
         if self.kind == "time":
             local = datetime.fromtimestamp(value, self.zone)
             return f"{local:%a} {local.day} {local:%b %Y, %H:%M}"
+        if self.kind == "whole" and 100 <= value < 1e12 and value % 1:  # Day 100.6 is not day 101.
+            return f"{math.floor(10 * value) / 10:,.1f}"
         return words.percent(value) if self.kind == "percent" else words.number(value)
 
     def spell_with(self, value: float, low: float | None, high: float | None) -> str:

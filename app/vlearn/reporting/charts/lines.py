@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from vlearn.arrays import Bools, Floats
 from vlearn.reporting.charts import svg
 from vlearn.reporting.charts.axes import Axis, Scale, below, draw_below
-from vlearn.reporting.charts.readout import readout, target
+from vlearn.reporting.charts.readout import labelled, readout, target
 from vlearn.reporting.charts.svg import (
     GREY,
     GRID,
@@ -177,6 +177,8 @@ class _Plot:
         """One for each place across, with what every series has there."""
         found: dict[float, dict[str, tuple[float, str]]] = defaultdict(dict)
         for one, colour in zip(series, colours, strict=True):
+            if one.style == "dashed" and not one.name:  # a line of reference, such as 0
+                continue
             for place, height, line in _points(one, y):
                 found[place].setdefault(line, (height, colour))
         places = sorted(found)[:: math.ceil(len(found) / MOST_READOUTS) or 1]
@@ -187,8 +189,8 @@ class _Plot:
                 tag("circle", cx=percent(share), cy=self.top + self.down(height), r=4, fill=colour)
                 for height, colour in found[place].values()
             )
-            heading = x.spell(place) if x.kind == "time" else f"{x.label}: {x.spell(place)}"
-            lines = [heading, *(part for line in found[place] for part in line.splitlines())]
+            heading = x.spell(place) if x.kind == "time" else labelled(x.label, x.spell(place))
+            lines = [part for line in (heading, *found[place]) for part in line.splitlines()]
             yield readout(lines, share, self.top, target(start, end, self.top, self.height), *dots)
 
     def _path(self, x: Floats, y: Floats) -> str:
@@ -208,7 +210,7 @@ def _points(series: Series, axis: Axis) -> Iterator[tuple[float, float, str]]:
         else:
             value = axis.spell_with(y[row], float(low[row]), float(high[row]))
         note = f"\n{series.notes[int(row)]}" if series.notes else ""
-        yield x[row], y[row], f"{series.name}: {value}{note}" if series.name else value + note
+        yield x[row], y[row], labelled(series.name, value) + note
 
 
 def _legend(

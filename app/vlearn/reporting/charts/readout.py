@@ -35,6 +35,14 @@ def readout(lines: Sequence[str], share: float, bottom: float, *targets: Markup)
     )
 
 
+def labelled(name: str, value: str) -> str:
+    """A name and its value, on two lines if the name would push the value out of the box."""
+    if not name:
+        return value
+    fits = LETTER * len(f"{name}: {value}") + 12 <= NARROWEST
+    return f"{name}: {value}" if fits else f"{name}:\n{value}"
+
+
 def target(start: float, end: float, top: float, height: float) -> Markup:
     """What the pointer must touch: from one share of the width to another."""
     place = {"x": percent(start), "width": percent(end - start), "y": top, "height": height}

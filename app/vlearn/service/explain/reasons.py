@@ -66,10 +66,15 @@ class Explanation:
 
 
 def levers(trial: Trial) -> dict[str, Variable]:
-    """The inputs that the policy or a rule uses. A formula follows from those that it is of."""
-    study = trial.study
-    used = set(trial.policy.history if trial.policy else ())
+    """The inputs that the policy or the protocol uses. A formula follows from those it is of."""
+    study, warm_up = trial.study, trial.study.randomization.warm_up
+    used = {
+        *(trial.policy.history if trial.policy else ()),
+        *(f"budget.{n}" for n in study.budgets),
+    }
     used.update(*(one.names for one in (*study.conditions.values(), *_formulas(study).values())))
+    if warm_up:
+        used.add("clock.decision" if isinstance(warm_up, int) else "clock.elapsed")
     own = {name: one for name, one in study.variables.items() if name not in _formulas(study)}
     return own | {name: one for name, one in tracked(study).items() if name in used}
 
@@ -77,13 +82,9 @@ def levers(trial: Trial) -> dict[str, Variable]:
 def explain(
     service: Service, study: str, patient: str | None, state: Mapping[str, object], data: Seen
 ) -> Explanation:
-    """`offers.offer`, with its causes and a curve for each lever.
-
-    With no patient, the history that `state` leaves out is typical, and not that of a first day.
-    """
+    """`offers.offer`, with its causes and a curve for each lever."""
     with service.reading(study) as (connection, trial):
-        usual = {} if patient else data.typical_state(tracked(trial.study))
-        situation = suppose(connection, trial, patient, {**usual, **state})
+        situation = suppose(connection, trial, patient, state)
     variables = levers(trial)
     shown = trial.study.variables | variables
     values = {name: one.to_value(situation.inputs[name][0]) for name, one in shown.items()}
@@ -98,14 +99,14 @@ def explain(
 
 def _causes(trial: Trial, situation: Situation) -> Iterator[Cause]:
     study, inputs, [allowed] = trial.study, situation.inputs, situation.allowed
-    if allowed.sum() == 1:
-        return
     if situation.arm[0] >= 0:
         name, arm = list(study.arms.items())[situation.arm[0]]
         if arm.policy != "learned":
             yield Cause("arm", name)
         if arm.is_fixed:
             return
+    if allowed.sum() == 1:
+        return
     if study.randomization.warm_up and warming_up(study, inputs)[0]:
         yield Cause("warm-up")
     withheld = np.zeros_like(allowed)

@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 from vlearn.analysis.fitting.refit import is_due
 from vlearn.errors import NotFound
 from vlearn.messages import Fit
+from vlearn.service import changes
 from vlearn.service.access import Caller
 from vlearn.service.context import Page, Service, Trial, to_page
 from vlearn.service.studies import next_fit
@@ -17,6 +18,8 @@ from vlearn.storage.values import now, to_datetime
 
 def request(service: Service, caller: Caller, study: str) -> Fit:
     with service.writing(study) as (connection, trial):
+        if changes.is_repeat(connection, caller):
+            return _describe(fits.listing(connection, trial.id, Window(None, 1, True))[0][0])
         fit = _queue(connection, trial, "admin")
         studies.add_event(connection, trial.id, caller.actor, "fit requested", fit=fit.id)
     return _describe(fit)

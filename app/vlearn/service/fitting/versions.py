@@ -8,6 +8,7 @@ from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.results.summary import Summary
 from vlearn.errors import NotFound
 from vlearn.messages import Reply
+from vlearn.service import changes
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
 from vlearn.service.studies import StudyStatus, status
@@ -25,18 +26,22 @@ class PolicyVersion(Reply):
     created_at: Time
     activated_at: Time | None
     """When it first served."""
+    is_rollback: bool
+    """A later version has served, so to activate this one is recorded as a rollback."""
+    utility: str
+    """The expression that it was fitted to raise, in whose units its values and gains are."""
     summary: Annotated[Summary, FromJson]
 
 
 def listing(service: Service, study: str, window: Window) -> Page[PolicyVersion]:
     with service.reading(study) as (connection, trial):
         found = policies.listing(connection, trial.id, window)
-    return to_page(found, lambda row: _describe(trial, row))
+        return to_page(found, lambda row: _describe(connection, trial, row))
 
 
 def describe(service: Service, study: str, version: int) -> PolicyVersion:
     with service.reading(study) as (connection, trial):
-        return _describe(trial, _find(connection, trial, version))
+        return _describe(connection, trial, _find(connection, trial, version))
 
 
 def universal(service: Service, study: str, version: int) -> Policy:
@@ -49,7 +54,8 @@ def activate(service: Service, caller: Caller, study: str, version: int) -> Stud
     with service.writing(study) as (connection, trial):
         if version:
             _find(connection, trial, version)
-        if version != (trial.version or 0):
+        if version != (trial.version or 0) and not changes.is_repeat(connection, caller):
+            changes.require_seen(connection, trial, caller, changes.ACTIVATIONS)
             promote(connection, trial, caller.actor, version)
     return status(service, study)
 
@@ -57,7 +63,7 @@ def activate(service: Service, caller: Caller, study: str, version: int) -> Stud
 def promote(connection: Connection, trial: Trial, actor: Actor | str, version: int) -> None:
     """Switch to a version. Going back holds later fits, so that none undoes it unasked."""
     actor = Actor(actor) if isinstance(actor, str) else actor
-    back = version < policies.newest(connection, trial.id, activated=True)
+    back = _is_rollback(connection, trial, version)
     policies.mark_active(connection, trial.id, version)
     studies.restamp(connection, trial.id, version=version or None, held=back)
     kind = "policy rolled back" if back else "policy activated"
@@ -71,6 +77,14 @@ def _find(connection: Connection, trial: Trial, version: int) -> Record:
     return row
 
 
-def _describe(trial: Trial, row: Record) -> PolicyVersion:
+def _is_rollback(connection: Connection, trial: Trial, version: int) -> bool:
+    return version < policies.newest(connection, trial.id, activated=True)
+
+
+def _describe(connection: Connection, trial: Trial, row: Record) -> PolicyVersion:
     retired = row.promotion == "active" and row.version != trial.version
-    return PolicyVersion(**row._asdict() | {"promotion": "retired" if retired else row.promotion})
+    return PolicyVersion(
+        **row._asdict() | {"promotion": "retired" if retired else row.promotion},
+        is_rollback=_is_rollback(connection, trial, row.version),
+        utility=Policy.model_validate_json(row.policy).study.utility_expression.text,
+    )

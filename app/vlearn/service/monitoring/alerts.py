@@ -47,7 +47,7 @@ class Alert(Reply):
     last_at: Time | None = None
     """When it last happened, if it counts separate events."""
     patients: list[str] = []
-    """Up to 20 of the patients concerned."""
+    """Up to 20 of the patients concerned; of silent ones, those who have been silent longest."""
 
 
 def span(duration: str) -> int:

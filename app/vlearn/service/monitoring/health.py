@@ -1,5 +1,6 @@
 """A study's health: its figures, and the alerts that stand now."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
@@ -46,10 +47,8 @@ def check(service: Service, study: str) -> Health:
     with service.reading(study) as (connection, trial):
         everyone = patients.everyone(connection, trial.id)
         enrolled = [one for one in everyone if not one.pilot]
-        ongoing = {one.id: one for one in enrolled if not trial.has_completed(one.first_at)}
-        since = moment - span(trial.study.monitoring.silent_after)
-        quiet = [] if trial.paused else health.silent(connection, trial.id, since)
-        silent = [one for one in quiet if one.id in ongoing]
+        ongoing = _ongoing(trial, everyone)
+        silent = _silent(connection, trial, ongoing, moment)
         refused = health.refused(connection, trial.id, moment - DAY)
         last_fit = health.last_ended_fit(connection, trial.id)
         standing = chain(
@@ -64,7 +63,10 @@ def check(service: Service, study: str) -> Health:
         )
         return Health(
             checked_at=moment,
-            alerts=[] if trial.complete else list(standing),
+            alerts=[
+                one.model_copy(update={"patients": one.patients[:NAMED]})
+                for one in (() if trial.complete else standing)
+            ],
             patients=sum(one.status == "active" for one in ongoing.values()),
             silent_patients=len(silent),
             decisions=sum(one.decisions for one in enrolled),
@@ -77,10 +79,36 @@ def check(service: Service, study: str) -> Health:
         )
 
 
+def named_patients(service: Service, study: str, only: str | None = None) -> dict[str, list[str]]:
+    """All the patients whom each kind of alert concerns, or `only` one of them."""
+    moment = now()
+    with service.reading(study) as (connection, trial):
+        among = patients.everyone(connection, trial.id, only)
+        ongoing = _ongoing(trial, among)
+        standing = chain(
+            _silent_patients(trial, _silent(connection, trial, ongoing, moment)),
+            _extreme_data(among),
+            _clock_jumps(connection, trial, ongoing, moment),
+        )
+        return {} if trial.complete else {one.kind: one.patients for one in standing}
+
+
 def check_all(service: Service, only: str | None = None) -> dict[str, Health]:
     with service.database.read() as connection:
         names = studies.names(connection)
     return {name: check(service, name) for name in names if only in (None, name)}
+
+
+def _ongoing(trial: Trial, among: Iterable[Record]) -> dict[int, Record]:
+    return {one.id: one for one in among if not (one.pilot or trial.has_completed(one.first_at))}
+
+
+def _silent(
+    connection: Connection, trial: Trial, ongoing: Mapping[int, Record], moment: int
+) -> list[Record]:
+    since = moment - span(trial.study.monitoring.silent_after)
+    quiet = [] if trial.paused else health.silent(connection, trial.id, since)
+    return [one for one in quiet if one.id in ongoing]
 
 
 def _last_heard(among: Iterable[Record]) -> dict[int, int]:
@@ -139,14 +167,20 @@ def _rejected_fits(connection: Connection, trial: Trial) -> Iterator[Alert]:
 def _extreme_data(everyone: Sequence[Record]) -> Iterator[Alert]:
     """Whoever a fit learns from can sway it, also a pilot's patient or a complete one."""
     if flagged := [one for one in everyone if one.flag and not one.excluded]:
-        reasons = "; ".join(list(dict.fromkeys(one.flag for one in flagged))[:3])
+        causes = dict.fromkeys(without_lags(one.flag) for one in flagged)
+        reasons = "; ".join(list(causes)[:3])
         yield Alert(
             kind="extreme_data",
             message=f"{_some(len(flagged), 'patient')} singled out by the last fit, for {reasons}."
             " Check their phone, and exclude them if their data is wrong.",
             count=len(flagged),
-            patients=[one.name for one in flagged[:NAMED]],
+            patients=[one.name for one in flagged],
         )
+
+
+def without_lags(flag: str) -> str:
+    """A wild value is also wild as the lag of later rows, but it was sent under its own name."""
+    return re.sub(r"_lag\d+\b", "", flag)
 
 
 def _clock_jumps(
@@ -172,7 +206,7 @@ def _clock_jumps(
             " hours, which can defeat a cap or a gap; check their doses, and set max_clock_error.",
             count=len(jumped),
             last_at=max(jumped.values()),
-            patients=list(jumped)[:NAMED],
+            patients=list(jumped),
         )
 
 
@@ -198,7 +232,7 @@ def _silent_patients(trial: Trial, silent: Sequence[Record]) -> Iterator[Alert]:
             " check their phones, or pause or withdraw them.",
             count=len(silent),
             last_at=silent[0].heard + span(after),
-            patients=[one.name for one in silent[:NAMED]],
+            patients=[one.name for one in reversed(silent)],
         )
 
 

@@ -1,17 +1,14 @@
 """The audit trail, as a monitoring board reads it."""
 
-import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from sqlalchemy import Connection
 
 from vlearn.reporting.board import Change
+from vlearn.service.trail import describe
 from vlearn.storage.queries import oversight
-from vlearn.storage.records import studies
-from vlearn.storage.values import load, to_datetime
-from vlearn.study import Study
+from vlearn.storage.values import to_datetime
 
 OPEN = (
     *("study created", "study amended", "study paused", "study resumed", "study completed"),
@@ -23,11 +20,7 @@ DEPARTURES = ("patient withdrawn", "patient excluded", "patient erased")
 
 def changes(connection: Connection, study_id: int, closed: bool) -> Iterator[Change]:
     for event in oversight.changes(connection, study_id, OPEN + CLOSED * closed):
-        what, details = event.kind.capitalize(), []
-        if event.kind == "study amended":
-            revision = load(event.detail)["revision"]
-            old, new = (studies.definition(connection, study_id, revision - n) for n in (1, 0))
-            what, details = f"Amended to revision {revision}", _differences(old, new)
+        what, details = describe(connection, event)
         yield Change(to_datetime(event.at), what, details, event.actor, event.reason)
 
 
@@ -37,21 +30,3 @@ def departures(
     """How often patients left, by the kind of event, the arm and the reason."""
     events = oversight.changes(connection, study_id, DEPARTURES)
     return Counter((one.kind, one.arm, one.reason) for one in events if one.at <= cutoff)
-
-
-def _differences(old: Study, new: Study) -> list[str]:
-    before, after = (dict(_keys(one.model_dump(mode="json"))) for one in (old, new))
-    return [
-        f"{key}: {before.get(key, 'not set')} → {after.get(key, 'not set')}"
-        for key in before | after
-        if before.get(key) != after.get(key)
-    ]
-
-
-def _keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Each setting under its dotted name."""
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _keys(value, f"{prefix}{key}.")
-        elif value is not None:
-            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)

@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Enrolment
-from vlearn.service.access import Caller
+from vlearn.service.access import Access, Caller
 from vlearn.service.context import Trial
 from vlearn.service.decisions.situations import to_moment
 from vlearn.storage.records import enrolments, patients, studies
@@ -26,7 +26,7 @@ def apply(
     study = trial.study
     if patient.pilot:
         raise Conflict("this is the id of a pilot's patient; use another in the trial", "patient")
-    changes = _zone(study, patient, given) | _baseline(study, patient, given)
+    changes = _zone(study, patient, given) | _baseline(study, caller, patient, given)
     for name, value in changes.items():
         setattr(patient, name, value)
     if not patient.id:
@@ -97,14 +97,21 @@ def _zone(study: Study, patient: Patient, given: Enrolment) -> dict[str, str | N
     return {"timezone": given.timezone, "earlier_zones": dump(earlier) if earlier else None}
 
 
-def _baseline(study: Study, patient: Patient, given: Enrolment) -> dict[str, str | None]:
-    """A value can be corrected until a decision or the allocation has rested on it."""
+def _baseline(
+    study: Study, caller: Caller, patient: Patient, given: Enrolment
+) -> dict[str, str | None]:
+    """Stored decisions keep the values that they were drawn with, whatever is corrected here."""
     declared = {name: one for name, one in given.baseline.items() if name in study.baseline}
     stored, numbers = load(patient.baseline) or {}, to_numbers(study.baseline, declared, "baseline")
     sent = {n: study.baseline[n].to_value(one) for n, one in numbers.items() if not isnan(one)}
-    for name, value in sent.items():
-        allocated = patient.arm and name in study.randomization.stratify
-        if stored.get(name) != value and (allocated or (name in stored and patient.decisions)):
-            cause = f"cannot change, since it went into {'their arm' if allocated else 'decisions'}"
-            raise Conflict(f"baseline.{name}: {cause}; leave it out", f"baseline.{name}")
+    deliberate = caller.reason and caller.may(Access.COORDINATOR, study.name)
+    for name in [name for name, value in sent.items() if stored.get(name) != value]:
+        field = f"baseline.{name}"
+        if patient.arm and name in study.randomization.stratify:
+            raise Conflict(
+                f"{field}: cannot change, since it went into their arm; leave it out", field
+            )
+        if name in stored and patient.decisions and not deliberate:
+            cure = "a coordinator can correct it, with a reason"
+            raise Conflict(f"{field}: has gone into decisions already; {cure}", field)
     return {} if stored | sent == stored else {"baseline": dump(stored | sent)}

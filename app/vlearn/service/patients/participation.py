@@ -3,20 +3,24 @@
 from collections import defaultdict
 from typing import Annotated, Any, Literal
 
-from vlearn.analysis.policies.policy import Personal
+from sqlalchemy import Connection
+
 from vlearn.errors import Conflict
 from vlearn.messages import Enrolment, PolicyUsed, Reply
+from vlearn.service import changes
 from vlearn.service.access import Caller
-from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
-from vlearn.service.decisions.situations import YEAR_2000, is_fixed, policy_used
+from vlearn.service.context import FromJson, Page, Service, Time, Trial, no_such_patient, to_page
+from vlearn.service.decisions.situations import YEAR_2000, is_fixed, personal_policy, policy_used
 from vlearn.service.patients import enrolment
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import decisions, patients, studies
 from vlearn.storage.values import SECOND, load, now
 from vlearn.study import Study
+from vlearn.study.spec.arms import LEARNED
 from vlearn.study.spec.variables import Value
 
 Status = Literal["active", "paused", "withdrawn"]
+Decider = Literal["pause", "unavailable", "file", "elsewhere", "arm", "rules", "start", "policy"]
 
 
 class Patient(Reply):
@@ -40,6 +44,9 @@ class PatientStatus(Patient):
     personal: int | None
     """How many fits their own policy has had; null if they have none."""
     epsilon: float
+    last_change: int
+    """The id of their latest entry in the audit trail. Send it as `seen` with a change, which is
+    then refused if another has come in between."""
 
 
 class Enrolled(PatientStatus):
@@ -73,6 +80,10 @@ class LoggedDecision(Reply):
     action: str
     given: str | None = None
     """What the phone gave instead, if the draw never reached it."""
+    received: str
+    """What the patient got: `given` if that is set, the first action if the drawn one was not
+    delivered, and otherwise `action`."""
+    decided_by: Decider
     probability: float | None
     probabilities: dict[str, float] | None = None
     policy: PolicyUsed | None = None
@@ -83,13 +94,25 @@ class LoggedDecision(Reply):
 
 
 def enrol(
-    service: Service, caller: Caller, study: str, name: str, given: Enrolment | None = None
+    service: Service,
+    caller: Caller,
+    study: str,
+    name: str,
+    given: Enrolment | None = None,
+    *,
+    only_new: bool = False,
 ) -> tuple[Enrolled, bool]:
-    """Enrol a patient or change their zone, and say whether they are new."""
+    """Enrol a patient or change their details, and say whether they are new."""
     with service.writing(study, [name]) as (connection, trial):
         patient = patients.find(connection, trial.id, [name]).get(name) or patients.Patient(name)
-        new = not patient.id
-        ignored = enrolment.apply(connection, trial, caller, patient, given or Enrolment())
+        new, ignored = not patient.id, []
+        if not changes.is_repeat(connection, caller):
+            if only_new and not new:
+                raise Conflict(f"“{name}” is enrolled already; check the ID", "patient")
+            if new and caller.seen is not None:  # They were erased after the caller saw them.
+                raise no_such_patient(name)
+            _require_seen(connection, trial, caller, patient)
+            ignored = enrolment.apply(connection, trial, caller, patient, given or Enrolment())
     return Enrolled(**dict(status(service, study, name)), ignored=ignored), new
 
 
@@ -99,9 +122,10 @@ def set_status(
     """A paused patient gets the first action; a withdrawn one gets no more decisions."""
     with service.writing(study, [name]) as (connection, trial):
         patient = trial.patient(connection, name)
-        if (patient.status, new) == ("withdrawn", "paused"):
-            raise Conflict("the patient has withdrawn; resume them first", "patient")
-        if patient.status != new:
+        if patient.status != new and not changes.is_repeat(connection, caller):
+            _require_seen(connection, trial, caller, patient)
+            if (patient.status, new) == ("withdrawn", "paused"):
+                raise Conflict("the patient has withdrawn; resume them first", "patient")
             left = now() if new == "withdrawn" else None
             patients.change(connection, patient.id, status=new, withdrawn_at=left)
             kind = "patient resumed" if new == "active" else f"patient {new}"
@@ -115,7 +139,8 @@ def set_excluded(
     """Leave a patient out of all later fits, or take them back in."""
     with service.writing(study) as (connection, trial):
         patient = trial.patient(connection, name)
-        if patient.excluded != excluded:
+        if patient.excluded != excluded and not changes.is_repeat(connection, caller):
+            _require_seen(connection, trial, caller, patient)
             patients.change(connection, patient.id, excluded=excluded)
             studies.restamp(connection, trial.id)
             kind = "patient excluded" if excluded else "patient included"
@@ -125,7 +150,10 @@ def set_excluded(
 
 def erase(service: Service, caller: Caller, study: str, name: str) -> None:
     with service.writing(study, slow=True, even_if_complete=True) as (connection, trial):
+        if changes.is_repeat(connection, caller):
+            return
         patient = trial.patient(connection, name)
+        _require_seen(connection, trial, caller, patient)
         patients.erase(connection, patient)
         studies.restamp(connection, trial.id)
         rows = patient.decisions
@@ -138,22 +166,22 @@ def erase(service: Service, caller: Caller, study: str, name: str) -> None:
 def status(service: Service, study: str, name: str) -> PatientStatus:
     with service.reading(study) as (connection, trial):
         row = trial.patient(connection, name)
-    learning = trial.study.learning
-    fits = (
-        Personal.model_validate_json(row.policy).fits if row.policy and learning.personalize else 0
-    )
+        last_change = changes.last_change(connection, trial, row.id)
+    learns = _arm_policy(trial.study, row) == LEARNED
+    personal = personal_policy(trial.study, row) if learns else None
     return PatientStatus(
         **_fields(trial, row),
         baseline=load(row.baseline) or {},
         ends_at=trial.end_of(row.first_at),
-        personal=fits or None,
-        epsilon=learning.epsilon.after(fits),
+        personal=personal.fits if personal else None,
+        epsilon=trial.study.learning.epsilon.after(personal.fits if personal else 0),
+        last_change=last_change,
     )
 
 
-def listing(service: Service, study: str, window: Window, containing: str = "") -> Page[Patient]:
+def listing(service: Service, study: str, window: Window) -> Page[Patient]:
     with service.reading(study) as (connection, trial):
-        found = patients.listing(connection, trial.id, window, containing)
+        found = patients.listing(connection, trial.id, window)
     return to_page(found, lambda row: Patient(**_fields(trial, row)))
 
 
@@ -166,6 +194,31 @@ def history(service: Service, study: str, name: str, window: Window) -> Page[Log
         for old in decisions.replaced(connection, [row.id for row in found[0]]):
             replaced[old.decision_id].append(ReplacedOutcome(**old._asdict()))
     return to_page(found, lambda row: _logged(trial.study, patient, row, replaced[row.id]))
+
+
+def _require_seen(
+    connection: Connection, trial: Trial, caller: Caller, patient: patients.Patient
+) -> None:
+    changes.require_seen(connection, trial, caller, changes.OF_PATIENT, patient.id)
+
+
+def _arm_policy(study: Study, patient: patients.Patient) -> str:
+    return study.arms[patient.arm].policy if patient.arm in study.arms else LEARNED
+
+
+def _decider(study: Study, patient: patients.Patient, row: Record) -> Decider:
+    """The first of these that settled the action, or its probabilities."""
+    choice = row.allowed.count("1") > 1
+    causes: dict[Decider, bool] = {
+        "pause": row.paused,
+        "unavailable": not row.available,
+        "file": row.imported,
+        "elsewhere": row.epsilon is None,
+        "arm": is_fixed(study, patient) or (choice and _arm_policy(study, patient) != LEARNED),
+        "rules": not choice,
+        "start": row.version is None,
+    }
+    return next((cause for cause, holds in causes.items() if holds), "policy")
 
 
 def _fields(trial: Trial, patient: Record | patients.Patient) -> dict[str, Any]:
@@ -195,6 +248,9 @@ def _logged(
     fields["inputs"] = {name: one for name, one in fields["inputs"].items() if "." not in name}
     fields["scheduled"] = row.entry_id is not None
     fields["given"] = None if row.given is None else study.actions[row.given]
+    undelivered = row.delivered is not None and not row.delivered
+    fields["received"] = fields["given"] or study.actions[0 if undelivered else row.action]
+    fields["decided_by"] = _decider(study, patient, row)
     fields |= {"at": None, "index": row.at / SECOND} if row.indexed else {"index": None}
     fields["allowed"] = [action for action, flag in flags if flag == "1"]
     return LoggedDecision(**fields, replaced_outcomes=replaced)

@@ -10,7 +10,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from vlearn.arrays import Floats
-from vlearn.reporting.trends import By, Trend, trends
+from vlearn.reporting.trends import By, Trend, day_at, trends
 from vlearn.service.context import Service, Trial
 from vlearn.storage.queries import progress
 from vlearn.storage.records import fits, patients, policies, studies
@@ -41,7 +41,7 @@ class Progress:
     next_fit: NextFit
     excerpt: progress.Excerpt  # what the two fields below rest on
     trends: list[Trend]
-    switches: list[tuple[float, int]]  # when a policy version began to serve; 0 is `start`
+    switches: list[tuple[float, int]]  # where on the time axis a version took over; 0 is `start`
 
 
 class Fared(NamedTuple):
@@ -51,14 +51,18 @@ class Fared(NamedTuple):
 
 def of_study(service: Service, study: str, by: By | None = None) -> Progress:
     with service.reading(study) as (connection, trial):
-        everyone = progress.enrolled(connection, trial.id, trial.study)
+        everyone = progress.enrolled(connection, trial.id, trial.study, trial.complete)
         excerpt = progress.excerpt(
             connection, trial.id, CHARTED_ROWS, pilots=False, earliest=by != "date"
         )
         log = excerpt.log(connection, trial.study)
-        found = trends(unroll(trial.study, log), trial.study.timezone, by)
-        dated = any(one.by == "date" for one in found)
-        switches = excerpt.switches(connection, trial.study) if dated else ()
+        chain = unroll(trial.study, log)
+        found = trends(chain, trial.study.timezone, by)
+        switches = [
+            (row.at / SECOND, row.version) for row in excerpt.switches(connection, trial.study)
+        ]
+        if any(one.by == "day" for one in found):
+            switches = [(day_at(chain, at), version) for at, version in switches]
         next_fit = _next_fit(connection, trial, sum(one.decisions > 0 for one in everyone))
     own = [one for one in everyone if not one.pilot]
     return Progress(
@@ -69,7 +73,7 @@ def of_study(service: Service, study: str, by: By | None = None) -> Progress:
         next_fit=next_fit,
         excerpt=excerpt,
         trends=found,
-        switches=[(row.at / SECOND, row.version) for row in switches],
+        switches=switches,
     )
 
 

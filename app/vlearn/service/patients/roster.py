@@ -1,7 +1,7 @@
 """The list of a trial's patients, with how well each keeps to it. It holds no result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 from sqlalchemy import Connection
@@ -11,9 +11,9 @@ from vlearn.reporting.board import Course
 from vlearn.service.context import Page, Service, Time, Trial
 from vlearn.service.oversight.courses import FollowUp
 from vlearn.storage.paging import Record, Window
-from vlearn.storage.queries import oversight, roster
+from vlearn.storage.queries import oversight, progress, roster
 from vlearn.storage.records import studies
-from vlearn.storage.values import SECOND, now
+from vlearn.storage.values import SECOND, fold, now
 
 Order = Literal["name", "status", "enrolled", "decisions", "adherence", "missing", "latest"]
 
@@ -33,37 +33,56 @@ class Line(Reply):
     outcomes_due: int
     outcomes_missing: int
 
-    def share(self, of: Order) -> float | None:
+    def share(self, of: Order) -> float:
+        """-1 where there is nothing to take a share of."""
         adherence, missing = (self.days_seen, self.days), (self.outcomes_missing, self.outcomes_due)
         part, whole = adherence if of == "adherence" else missing
-        return part / whole if whole else None
+        return part / whole if whole else -1
+
+
+class Roster(Page[Line]):
+    total: int
+    """How many patients are on all its pages."""
 
 
 def listing(
-    service: Service, study: str, window: Window, order: Order, containing: str = ""
-) -> Page[Line]:
-    """The cursor counts lines, and `newest_first` is descending. What is unknown comes last.
+    service: Service,
+    study: str,
+    window: Window,
+    order: Order,
+    containing: str = "",
+    among: Collection[str] | None = None,
+) -> Roster:
+    """The cursor counts lines, and `newest_first` is descending. What is unknown sorts lowest.
 
     To sort by adherence or missing outcomes takes all the patients' decisions; other orders take
     those of one page.
     """
-    start, descending = window.cursor or 0, window.newest_first
-    rows = slice(start, start + window.limit + 1)
+    start, descending, text = window.cursor or 0, window.newest_first, fold(containing)
+    rows = slice(start, start + window.limit)
     with service.reading(study) as (connection, trial):
-        wanted = (connection, trial.id, trial.study, containing)
+        wanted = (connection, trial.id, progress.standing(trial.study, trial.complete))
+        names = roster.names(*wanted, order, descending)
+        names = [one for one in names if text in fold(one) and (among is None or one in among)]
         if order in ("adherence", "missing"):
-            lines = _lines(connection, trial, roster.listing(*wanted))
-            lines = sorted(lines, key=lambda one: _rank(one.share(order), descending))[rows]
+            lines = _lines(connection, trial, roster.named(*wanted, names))
+            lines = sorted(lines, key=lambda one: one.share(order), reverse=descending)[rows]
         else:
-            lines = _lines(connection, trial, roster.listing(*wanted, order, descending, rows))
-    more = len(lines) > window.limit
-    return Page(
-        items=lines[: window.limit], next_cursor=str(start + window.limit) if more else None
-    )
+            lines = _lines(connection, trial, roster.named(*wanted, names[rows]))
+    following = str(rows.stop) if rows.stop < len(names) else None
+    return Roster(items=lines, next_cursor=following, total=len(names))
 
 
-def _rank(share: float | None, descending: bool) -> float:
-    return math.inf if share is None else -share if descending else share
+def lookalikes(service: Service, study: str, name: str) -> list[str]:
+    """The other patients whose IDs differ from `name` only in case, spaces or punctuation."""
+
+    def letters(text: str) -> str:
+        return "".join(filter(str.isalnum, fold(text))) or text
+
+    with service.reading(study) as (connection, trial):
+        everyone = roster.names(connection, trial.id, progress.standing(trial.study, False))
+    wanted = letters(name)
+    return [one for one in everyone if one != name and letters(one) == wanted]
 
 
 def _lines(connection: Connection, trial: Trial, among: Sequence[Record]) -> list[Line]:

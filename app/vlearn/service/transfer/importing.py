@@ -13,6 +13,7 @@ from vlearn.errors import Conflict
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
+from vlearn.service.transfer import twins
 from vlearn.service.transfer.plan import Plan, plan, to_rows
 from vlearn.service.transfer.staging import publish, reveal, stage, staging
 from vlearn.storage.paging import Record
@@ -41,6 +42,8 @@ class Imported(Reply):
     """Rows of the file that are not decisions, by reason."""
     notes: list[str]
     """What the reader assumed, and what it doubts."""
+    warnings: list[str] = []
+    """Reasons not to import it as it is."""
 
 
 def import_file(
@@ -51,11 +54,13 @@ def import_file(
     *,
     dry_run: bool = False,
     pilot: bool = False,
+    cautious: bool = False,
     progress: Progress = lambda stage, done, total: None,
 ) -> Imported:
     """`data` is what `vlearn.fit` takes. All of it is checked before any is stored.
 
-    It goes a block of patients at a time, and the other blocks wait on disk.
+    It goes a block of patients at a time, and the other blocks wait on disk. If `cautious`, a
+    warning turns it into a dry run.
     """
     with service.reading(study) as (_, trial):
         trial.require_open()
@@ -74,6 +79,8 @@ def import_file(
         for position in range(len(blocks)):
             todo.plans.append(one := plan(connection, trial.study, blocks[position], known))
             todo.sizes.append((len(one.new), len(one.outcomes)))
+        warnings = twins.warnings(connection, trial, (blocks[n] for n in range(len(blocks))))
+    dry_run |= cautious and bool(warnings)
     if not dry_run and any(todo.totals):
         known = _store(service, caller, trial, todo, known, progress, pilot)
     added, outcomes_added = todo.totals
@@ -85,6 +92,7 @@ def import_file(
         patients_enrolled=len(everyone) - len(known),
         left_out=left_out,
         notes=[*notes, *(mismatch(calibrated) if calibrated else ())],
+        warnings=warnings,
     )
 
 

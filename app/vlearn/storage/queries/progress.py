@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, and_, case, func, or_, select
+from sqlalchemy import ColumnElement, Connection, and_, case, false, func, or_, select, true
 
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import logs
@@ -78,19 +78,20 @@ def patient_log(connection: Connection, study: Study, patient: Patient) -> Log:
     return logs.read(connection, study, query, [patient])
 
 
-def standing(study: Study) -> ColumnElement[Any]:
-    """A patient's status, which is "complete" once their part has lasted the study's duration."""
-    if study.duration is None:
-        return patients.c.status
-    ended = patients.c.first_at <= now() - round(seconds(study.duration) * SECOND)
+def standing(study: Study, over: bool) -> ColumnElement[Any]:
+    """A patient's status: "complete" once their part has lasted its time, or all is `over`."""
+    ended: ColumnElement[bool] = true() if over else false()
+    if study.duration and not over:
+        ended = patients.c.first_at <= now() - round(seconds(study.duration) * SECOND)
     return case(
         (and_(ended, patients.c.status != "withdrawn"), "complete"), else_=patients.c.status
     )
 
 
-def enrolled(connection: Connection, study_id: int, study: Study) -> Sequence[Record]:
+def enrolled(connection: Connection, study_id: int, study: Study, over: bool) -> Sequence[Record]:
     """Each patient's `standing`, `decisions`, `pilot`, and when they `joined`."""
-    query = select(standing(study).label("standing"), *patients.c["decisions", "pilot"], JOINED)
+    status = standing(study, over).label("standing")
+    query = select(status, *patients.c["decisions", "pilot"], JOINED)
     return connection.execute(query.where(patients.c.study_id == study_id)).all()
 
 

@@ -89,19 +89,18 @@ def with_ids(
     return {row[1]: Patient(*row) for row in rows}
 
 
-def everyone(connection: Connection, study_id: int) -> Sequence[Record]:
+def everyone(connection: Connection, study_id: int, only: str | None = None) -> Sequence[Record]:
     """Without their memories, which are most of a row."""
     columns = [column for column in patients.c if column is not patients.c.memory]
-    return connection.execute(select(*columns).where(patients.c.study_id == study_id)).all()
+    query = select(*columns).filter_by(study_id=study_id)
+    return connection.execute(query if only is None else query.filter_by(name=only)).all()
 
 
 def listing(
-    connection: Connection, study_id: int, window: Window, containing: str = ""
+    connection: Connection, study_id: int, window: Window
 ) -> tuple[Sequence[Record], int | None]:
     """The trial's own patients, and not a pilot's."""
     query = select(patients).filter_by(study_id=study_id, pilot=False)
-    if containing:
-        query = query.where(patients.c.name.icontains(containing, autoescape=True))
     return page(connection, query, patients.c.id, window)
 
 

@@ -1,7 +1,7 @@
 """Studies, their revisions, their audit trail and their count of refused requests."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, bindparam, insert, select, update
@@ -21,6 +21,7 @@ class Actor:
 
     name: str
     reason: str | None = None
+    request: str | None = None  # a digest of the request, if it may be repeated
 
 
 def find(connection: Connection, name: str) -> Record | None:
@@ -93,19 +94,33 @@ def add_event(
 ) -> None:
     """Add to the audit trail. Patients go by id, so that erasing one leaves no name behind."""
     row = {"study_id": study_id, "patient_id": patient_id, "kind": kind, "at": now()}
-    who = {"actor": actor.name, "reason": actor.reason}
+    who = {"actor": actor.name, "reason": actor.reason, "request": actor.request}
     connection.execute(insert(events), row | who | {"detail": dump(detail)})
 
 
 def event_listing(
-    connection: Connection, study_id: int, window: Window
+    connection: Connection, study_id: int, window: Window, **only: int | None
 ) -> tuple[Sequence[Record], int | None]:
+    """With `patient_id`, one patient's events; if it is None, those that concern no patient."""
     query = (
-        select(events, patients.c.name.label("patient"))
+        select(events)
+        .filter_by(study_id=study_id, **only)
+        .add_columns(patients.c.name.label("patient"))
         .outerjoin(patients, patients.c.id == events.c.patient_id)
-        .where(events.c.study_id == study_id)
     )
     return page(connection, query, events.c.id, window)
+
+
+def last_event(
+    connection: Connection, study_id: int, kinds: Collection[str], patient_id: int | None = None
+) -> Record | None:
+    query = select(events).filter_by(study_id=study_id, patient_id=patient_id)
+    newest = query.where(events.c.kind.in_(kinds)).order_by(events.c.id.desc()).limit(1)
+    return connection.execute(newest).first()
+
+
+def has_event_of(connection: Connection, request: str) -> bool:
+    return bool(connection.scalar(select(select(events).filter_by(request=request).exists())))
 
 
 def erased(connection: Connection, study_id: int) -> Sequence[int]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Sequence
 
-from sqlalchemy import ColumnElement, Connection, bindparam, func, insert, or_, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, insert, or_, select, update
 
 from vlearn.storage.db.prepared import Prepared
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.schema import studies, tokens
-from vlearn.storage.values import now
+from vlearn.storage.values import fold, now
 
 _BY_DIGEST = (
     select(tokens, studies.c.name.label("study"))
@@ -29,10 +29,28 @@ def still_live(connection: Connection, digests: Collection[str]) -> set[str]:
     return {row.digest for row in _STILL_LIVE.rows(connection, digests=list(digests), now=now())}
 
 
+def find(connection: Connection, digest: str) -> Record | None:
+    return connection.execute(select(tokens).filter_by(digest=digest)).first()
+
+
 def listing(
-    connection: Connection, study_id: int | None, window: Window, role: str | None = None
+    connection: Connection,
+    study_id: int | None,
+    window: Window,
+    role: str | None = None,
+    patient: str | None = None,
+    containing: str = "",
 ) -> tuple[Sequence[Record], int | None]:
-    return page(connection, select(tokens).where(_among(study_id, role)), tokens.c.id, window)
+    query = select(tokens).where(_among(study_id, role))
+    if patient is not None:
+        query = query.filter_by(patient=patient)
+    if not containing:
+        return page(connection, query, tokens.c.id, window)
+
+    def has_text(row: Record) -> bool:
+        return fold(containing) in fold(f"{row.patient or ''}\n{row.label or ''}")
+
+    return page(connection, query, tokens.c.id, window, has_text)
 
 
 def add(connection: Connection, **values: object) -> Record:
@@ -40,11 +58,15 @@ def add(connection: Connection, **values: object) -> Record:
     return connection.execute(added.returning(tokens)).one()
 
 
-def revoke(connection: Connection, study_id: int | None, token_id: int, role: str | None) -> bool:
-    """False if there is no such token."""
-    query = update(tokens).where(_among(study_id, role), tokens.c.id == token_id)
-    revoked = query.values(revoked_at=func.coalesce(tokens.c.revoked_at, now()))
-    return connection.execute(revoked).rowcount > 0
+def exists(connection: Connection, study_id: int | None, token_id: int, role: str | None) -> bool:
+    query = select(tokens).where(_among(study_id, role), tokens.c.id == token_id)
+    return bool(connection.scalar(select(query.exists())))
+
+
+def revoke(connection: Connection, token_id: int) -> bool:
+    """False if it was revoked already."""
+    query = update(tokens).filter_by(id=token_id, revoked_at=None).values(revoked_at=now())
+    return connection.execute(query).rowcount > 0
 
 
 def _among(study_id: int | None, role: str | None) -> ColumnElement[bool]:

@@ -26,14 +26,18 @@ async function refresh(address, options) {
   walkCharts();
 }
 
+function notice(text) {
+  const paragraph = document.createElement("p");
+  paragraph.className = "notice bad";
+  paragraph.textContent = text;
+  return paragraph;
+}
+
 function answerAsTheyType(form) {
   let timer;
   // An answer to another state must never pass for the answer to this one.
-  function fail() {
-    const notice = document.createElement("p");
-    notice.className = "notice bad";
-    notice.textContent = "The service did not answer. Reload the page to try again.";
-    document.getElementById("options").replaceChildren(notice);
+  function withdraw(text) {
+    document.getElementById("options").replaceChildren(notice(text));
     document.getElementById("options").classList.remove("stale");
     document.getElementById("why").replaceChildren();
     served.clear();
@@ -44,10 +48,16 @@ function answerAsTheyType(form) {
     for (const part of live) part.classList.add("stale");
     timer = setTimeout(() => {
       // The browser sends half a number as no number, which would be read as "left out".
-      if ([...form.elements].some((one) => one.validity.badInput)) return;
+      if ([...form.elements].some((one) => one.validity.badInput)) {
+        return withdraw("Finish typing the number to see the options.");
+      }
       const body = new URLSearchParams(new FormData(form));
+      // The tab's history keeps the state for the Back button. It stays out of the address.
+      history.replaceState([...body].filter(([name]) => /^(state\.|curve$)/.test(name)), "");
       const turn = latest + 1;
-      refresh(form.action, { method: "POST", body }).catch(() => turn === latest && fail());
+      refresh(form.action, { method: "POST", body }).catch(() => {
+        if (turn === latest) withdraw("The service did not answer. Reload the page to try again.");
+      });
     }, delay);
   }
   form.addEventListener("input", () => ask(250));
@@ -56,12 +66,43 @@ function answerAsTheyType(form) {
     ask(0);
     document.getElementById("options").scrollIntoView({ block: "nearest" });
   });
+  if (history.state) {
+    for (const [name, value] of history.state) {
+      if (form.elements[name]) form.elements[name].value = value;
+    }
+    ask(0);
+  }
+}
+
+// A new page could not be given the chosen file, so this one stays and shows the result.
+function keepTheFile(form) {
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    const body = new FormData(form, event.submitter);
+    const buttons = form.querySelectorAll("button");
+    for (const button of buttons) button.disabled = true;
+    let page = new Document();
+    try {
+      const reply = await fetch(form.action, { method: "POST", body });
+      page = new DOMParser().parseFromString(await reply.text(), "text/html");
+    } finally {
+      for (const button of buttons) button.disabled = false;
+      for (const id of ["refusal", "result"]) {
+        document.getElementById(id).replaceChildren(...(page.getElementById(id)?.childNodes ?? []));
+      }
+      if (!page.getElementById("result")) {
+        const cure = "Check in another tab that you are signed in, and then send the file again.";
+        document.getElementById("refusal").append(notice(`The file was not accepted. ${cure}`));
+      }
+      scrollTo(0, 0);
+    }
+  });
 }
 
 async function followFit() {
   while (document.querySelector("[data-busy]")) {
     await new Promise((resume) => setTimeout(resume, 1000));
-    await refresh(location.pathname).catch(() => {}); // the next turn tries again
+    await refresh(document.body.dataset.address).catch(() => {}); // the next turn tries again
   }
 }
 
@@ -100,13 +141,8 @@ function selectLine(area) {
   area.scrollTop = (area.scrollHeight * (before.length - 5)) / lines.length;
 }
 
-// The list of time zones is the browser's own.
-function offerZones(list) {
-  list.append(...Intl.supportedValuesOf("timeZone").map((zone) => new Option(zone)));
-}
-
 document.querySelectorAll("textarea[data-line]").forEach(selectLine);
-document.querySelectorAll("datalist#zones").forEach(offerZones);
+document.querySelectorAll("form#import").forEach(keepTheFile);
 walkCharts();
 const [whatIf, signIn] = ["what-if", "sign-in"].map((id) => document.getElementById(id));
 if (whatIf) answerAsTheyType(whatIf);
