@@ -91,6 +91,21 @@ def test_the_blocks_of_a_killed_worker_are_made_again(cluster, tmp_path):
         assert total.result() == blocks.sum(np.sum) == 120 * 121 * 241 / 6
 
 
+def test_a_worker_that_dies_as_a_block_is_sent_to_it_costs_nothing(cluster, monkeypatch):
+    from distributed import Client
+
+    scatter = Client.scatter
+
+    def die_first(client, parcels, where, **options):
+        monkeypatch.setattr(Client, "scatter", scatter)
+        cluster.kill(client.run(os.getpid, workers=where)[where[0]])
+        return client.scatter(parcels, where, **options)
+
+    with workers() as spread:
+        monkeypatch.setattr(Client, "scatter", die_first)
+        assert spread(ROWS).sum(np.sum) == ROWS.sum()
+
+
 @pytest.mark.parametrize("midway", [False, True])
 def test_a_frozen_scheduler_fails_the_fit_in_time(cluster, monkeypatch, midway):
     def freeze():

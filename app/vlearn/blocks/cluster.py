@@ -135,12 +135,21 @@ class Scattered:
         return sorted(promptly(self._client.nthreads))
 
     def _make(self, position: int) -> "Future[Any]":
-        workers = self._workers()
-        where = [workers[position % len(workers)]]
-        parcels = [Parcel(self._first[position])]
-        [parcel] = promptly(partial(self._client.scatter, parcels, where, hash=False))
+        parcel = self._scatter(position)
         for step in self._steps:
             parcel = self._submit(_derive, step, parcel)
+        return parcel
+
+    def _scatter(self, position: int, losses: int = 0) -> "Future[Any]":
+        workers = self._workers()
+        where, parcels = [workers[position % len(workers)]], [Parcel(self._first[position])]
+        try:
+            [parcel] = promptly(partial(self._client.scatter, parcels, where, hash=False))
+        except (OSError, KeyError):
+            # The worker may have died on the way. If it is the scheduler, the next call fails.
+            if losses + 1 == LOSSES:
+                raise
+            return self._scatter(position, losses + 1)
         return cast("Future[Any]", parcel)
 
     def _submit(self, task: Callable[..., Any], work: Work, parcel: "Future[Any]") -> "Future[Any]":

@@ -20,8 +20,8 @@ Scale = Literal["difference", "ratio"]
 
 LARGEST = 1e70  # the fourth power of more would overflow
 CORRECTED_UP_TO = 50  # patients; above it MRTAnalysis leaves a difference's variance uncorrected
-# Where one term rests on fewer patients than these, in effect, the variance is corrected too, and
-# that term's degrees of freedom follow them (as in Bell and McCaffrey, 2002).
+# Where a term rests on only some patients, in effect, the variance is corrected too. Its degrees
+# of freedom follow them (Bell and McCaffrey, 2002) if they are few, or under a quarter of all.
 SOME_PATIENTS, FEW_PATIENTS = 20, 10
 NEWTON_STEPS = 60
 SOLVED = 1e-20  # of the squared score, against the outcome's size; rounding leaves about 1e-30
@@ -137,7 +137,7 @@ def excursion_effect(
     covariance = blocks.sum(_sandwich, model, theta, scale, jacobian, report, correct)
     if scale == "difference":
         covariance[0, 0] += (RESOLUTION * (most[2] - least[2])) ** 2
-    few = behind < min(FEW_PATIENTS, extent.patients / 2)
+    few = behind < min(max(FEW_PATIENTS, extent.patients / 4), SOME_PATIENTS, extent.patients / 2)
     freedoms = np.where(few, np.rint(behind - 1).clip(1, freedom), freedom).astype(np.int64)
     return Excursion(Estimates(report @ theta, covariance, freedoms), model, theta, extent, behind)
 

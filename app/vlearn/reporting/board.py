@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from vlearn.reporting.effects import Effects
 from vlearn.reporting.html import document
 from vlearn.reporting.tables import Table, part_of
 from vlearn.study import Study
+from vlearn.study.protocol.zones import to_zone
 
 Status = Literal["waiting", "active", "complete", "imported", "lost", "withdrawn", "erased"]
 WEEK = 7
@@ -158,7 +158,7 @@ class Board:
             return [Series(name, *points(courses)) for name, courses in groups.items()]
 
         if any(one.joined for one in self.courses):
-            dates = Axis("", "time", zone=ZoneInfo(self.study.timezone))
+            dates = Axis("", "time", zone=to_zone(self.study.timezone))
             patients = Axis("Patients", "whole", include=[0])
             yield line_chart("Enrolment", lines(self._enrolled), dates, patients)
         if any(one.days for one in self.courses):

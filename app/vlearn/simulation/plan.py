@@ -3,7 +3,6 @@
 import math
 from datetime import date, datetime, time, timedelta
 from typing import Any, Self
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import Field, ValidationError, field_validator, model_validator
@@ -11,7 +10,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput, TooLarge
 from vlearn.study import Study
-from vlearn.study.protocol.zones import SECONDS_PER_DAY
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, is_timezone, to_zone
 from vlearn.study.spec.section import Duration, Section, explain, seconds
 
 MOST_DECISIONS = 5_000_000  # in one trial
@@ -79,13 +78,13 @@ class Plan(Section):
     def moments(self, steps: Ints, zone: str, home: str) -> Floats:
         """When a patient in `zone` meets these steps. Intervals count from midnight at `home`."""
         if not self.times:
-            midnight = datetime.combine(self.first_day, time(), ZoneInfo(home))
+            midnight = datetime.combine(self.first_day, time(), to_zone(home))
             return midnight.timestamp() + steps * seconds(self.interval)
         days, slots = np.divmod(steps, len(self.times))
         return np.array(
             [
                 datetime.combine(
-                    self.first_day + timedelta(day), self.times[slot], ZoneInfo(zone)
+                    self.first_day + timedelta(day), self.times[slot], to_zone(zone)
                 ).timestamp()
                 for day, slot in zip(days.tolist(), slots.tolist(), strict=True)
             ]
@@ -108,11 +107,9 @@ class Plan(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         for zone in self.timezones:
-            try:
-                ZoneInfo(zone)
-            except (KeyError, ValueError, OSError):
+            if not is_timezone(zone):
                 cause = f'unknown zone {zone!r:.60}; use one like "Europe/Paris"'
-                raise InvalidInput(f"timezones: {cause}", "timezones") from None
+                raise InvalidInput(f"timezones: {cause}", "timezones")
         return self
 
 

@@ -60,10 +60,13 @@ class Played(Log):
             "source": np.full(len(self), "decision"),
             "withdrawn": self.withdrawn,
             **dict(zip(layout.allowed(study), self.allowed.T[1:], strict=True)),
-            "timezone": pl.Series(self.zones).gather(self.zone),
         }
+        labels = {"zone": pl.Series(self.zones).gather(self.zone)}
         if study.arms:
-            columns["arm"] = pl.Series(list(study.arms)).gather(self.arm)
+            labels["arm"] = pl.Series(list(study.arms)).gather(self.arm)
+        for key, column in labels.items():
+            (header,) = layout.PLAYED[key]
+            columns[layout.PROTOCOL[key] if header in columns else header] = column
         columns.setdefault("utility", pl.Series(self.utility).fill_nan(None))
         return pl.DataFrame(columns).with_columns(time=spell_time(pl.col("time"), pl.lit(False)))
 

@@ -7,14 +7,14 @@ from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
-from zoneinfo import ZoneInfo
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from vlearn import limits
 from vlearn.errors import InvalidInput
 from vlearn.study.document import merge, read_settings
 from vlearn.study.expressions import Expression
+from vlearn.study.protocol.zones import study_timezone
 from vlearn.study.spec.columns import Columns
 from vlearn.study.spec.derived import CLOCK, Derived, compile_derived
 from vlearn.study.spec.design import Design, check_design
@@ -186,6 +186,12 @@ class Study(Design):
         actions, outcome = given.get("actions"), given.get("outcome", {})
         if isinstance(actions, Mapping):
             given["actions"] = actions = _combinations(actions)
+        if isinstance(actions, list | tuple) and not 2 <= len(actions) <= limits.ACTIONS:
+            cure = (
+                "use fewer" if actions[1:] else 'the first does nothing, as in ["none", "prompt"]'
+            )
+            cause = f"a study has at least 2 and at most {limits.ACTIONS} actions, and this has {len(actions)}"
+            raise refuse("actions", f"{cause}; {cure}")
         if not given.get("utility") and isinstance(outcome, Mapping):
             given["outcome"] = {**outcome, "utility": outcome.get("utility", {})}
         randomization = given.get("randomization", {})
@@ -204,12 +210,8 @@ class Study(Design):
 
     @field_validator("timezone")
     @classmethod
-    def _check_timezone(cls, timezone: str) -> str:
-        try:
-            ZoneInfo(timezone)
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f'unknown zone {timezone!r}; use one like "Europe/Paris"') from None
-        return timezone
+    def _check_timezone(cls, timezone: str, info: ValidationInfo) -> str:
+        return study_timezone(timezone, stored=info.mode == "json")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -258,6 +260,9 @@ def _combinations(table: Mapping[str, Any]) -> list[str]:
     most = limits.ACTIONS.bit_length() - 1
     if len(table) != 1 or not isinstance(parts, list) or not 0 < len(parts) <= most:
         raise refuse("actions", f'give a list, or {{combine = ["a", "b"]}} with 1 to {most} parts')
+    if not all(isinstance(part, str | int) for part in parts):
+        cause = "each part of combine is one name, which is given or not"
+        raise refuse("actions", f'{cause}; write {{combine = ["a", "b"]}}, or list the actions')
     return [
         "+".join(str(part) for bit, part in enumerate(parts) if chosen >> bit & 1) or "none"
         for chosen in range(2 ** len(parts))

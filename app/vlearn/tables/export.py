@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 
 from vlearn.study import Log, Source, Study, Variable, unroll
+from vlearn.study.data.analysed import Regression, analysed
 from vlearn.study.data.log import NO_ARM
 from vlearn.study.protocol.zones import local_time
 from vlearn.tables.parsing import layout
 from vlearn.tables.parsing.cells import guard
-from vlearn.tables.parsing.protocol import in_fixed_arm
 
 Form = Literal["full", "mrt"]
 
@@ -220,8 +220,15 @@ def _arm(study: Study, column: str) -> Entry:
     return _variable(column, "The arm to which the patient was allocated.", "arm", levels)
 
 
+_USABLE = pl.col("reason").is_null()
+
+
+def _filled(column: str, filler: float | str) -> pl.Expr:
+    """R's models drop a row with a missing value, even if its weight is 0."""
+    return pl.when(_USABLE).then(column).otherwise(pl.col(column).fill_null(pl.lit(filler)))
+
+
 def _for_mrt(study: Study) -> Iterator[Entry]:
-    usable = pl.col("reason").is_null()
     own = [
         Entry("id", "integer", "The patient, numbered from 1 in this file.", "number"),
         Entry(
@@ -237,36 +244,59 @@ def _for_mrt(study: Study) -> Iterator[Entry]:
             "P(treatment = 1). Where available is 0 and it is unknown or 1, 0.5 stands in.",
             pl.when(pl.col("chance") < 1).then("chance").otherwise(0.5),
         ),
-        Entry("available", "integer", "1 unless reason says why not.", usable.cast(pl.Int8)),
+        Entry("available", "integer", "1 unless reason says why not.", _USABLE.cast(pl.Int8)),
         Entry(
             "utility",
             "number",
             f"{study.utility_expression.text}. Where available is 0, 0 stands in for a blank.",
-            pl.col("utility").fill_null(0),
+            _filled("utility", 0),
         ),
         Entry("reason", "text", "Why the row cannot be analysed, if so.", "reason"),
     ]
     own += [_arm(study, "arm")] if study.arms else []
     yield from (*own, _PATIENT, _TIME, _action(study))
-    taken = {entry.column for entry in own}
+    taken, blanks = {entry.column for entry in own}, {"probability": "probability"}
     for table, source, variables in (
         ("state", "inputs", study.variables),
         ("outcome", "outcome", study.outcome),
     ):
         for name, variable in variables.items():
-            # R's models drop a row with a missing value, even if its weight is 0.
-            filler, value = variable.levels[0] if variable.levels else 0, pl.col(f"{source}.{name}")
-            yield _variable(
-                f"{table}.{name}" if name in taken else name,
-                f"{table.title()}; where available is 0, {filler} stands in for a missing one.",
-                pl.when(usable).then(value).otherwise(value.fill_null(pl.lit(filler))),
-                variable,
+            filler = variable.levels[0] if variable.levels else 0
+            header = f"{table}.{name}" if name in taken else name
+            meaning = (
+                f"{table.title()}; where available is 0, {filler} stands in for a missing one."
             )
+            yield _variable(header, meaning, _filled(f"{source}.{name}", filler), variable)
+            as_sent = name in study.reported or name in study.outcome
+            blanks[header] = f"{table if as_sent else source}.{name}"
     yield _LOCAL
+    meaning = (
+        f"{Regression(study).outcome.text}: what [effects] analyses. It is filled like utility."
+    )
+    yield Entry("outcome", "number", meaning, _filled("analysed", 0))
+    yield from _to_read_back(study, blanks)
+
+
+def _to_read_back(study: Study, blanks: dict[str, str]) -> Iterator[Entry]:
+    """`blanks` has the stored column behind each header in which something may stand in."""
+    meaning = "Of the action that was taken; 1 stands in if it is unknown."
+    yield Entry("probability", "number", meaning, pl.col("probability").fill_null(1))
+    yield Entry(layout.AVAILABLE, "boolean", "Whether the patient could be treated.", "available")
+    names = [pl.when(pl.col(one).is_null()).then(pl.lit(header)) for header, one in blanks.items()]
+    listed = pl.concat_str(names, separator=" ", ignore_nulls=True).replace("", "none")
+    yield Entry(
+        layout.FILLED, "text", "The columns in which something stands in for a blank.", listed
+    )
+    given = pl.coalesce("given", "action").replace_strict(dict(enumerate(study.actions)))
+    actions = Variable(levels=study.actions)
+    yield _variable(layout.PROTOCOL["given"], "What the phone gave.", given, actions)
+    kept = {"key", "source", "withdrawn", layout.PROTOCOL["zone"], layout.DERIVATION}
+    kept |= {layout.PAUSED, *layout.allowed(study)}
+    yield from (entry for entry in _full(study) if entry.column in kept)
 
 
 def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl.DataFrame:
-    """The rows with their inputs, utility and P(treatment) as a fit sees them."""
+    """The rows with their inputs, utility and P(treatment) as an analysis sees them."""
     chain = unroll(study, log := to_log(study, rows))
     back = np.argsort(log.origin)
     chance = 1 - rows["probabilities"].list.first().to_numpy()[log.origin]
@@ -276,16 +306,14 @@ def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl
     own = np.where(log.action > 0, chain.probability, 1 - chain.probability)
     chance = np.where(two | (chain.offered.sum(axis=1) == 1), own, chance)
     chance = chance.round(15)
-    faults = {
-        "the patient's arm is not randomized": in_fixed_arm(study, log.arm),
-        "the patient was unavailable": ~log.available,
-        "treatment was barred or paused": chain.offered.sum(axis=1) == 1,
-        "the probability is unknown": np.isnan(chance),
+    found = analysed(Regression(study), log, chain.inputs)
+    faults = found.not_drawn | {
+        "the other actions' probabilities are unknown": np.isnan(chance),
         "treatment was certain": chance >= 1,
         "treatment had no chance": chance <= 0,
-        "a state value is missing": ~chain.complete,
-        "the utility is missing": np.isnan(chain.utility),
     }
+    for cause, faulty in found.incomplete.items():
+        faults[cause if study.effects.outcome else cause.replace("outcome", "utility")] = faulty
     reason = np.select(list(faults.values()), list(faults), "")
     return rows.with_columns(
         *(
@@ -295,5 +323,6 @@ def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl
         number=pl.col("patient").rle_id() + patients_before + 1,
         chance=pl.Series(chance[back]).fill_nan(None),
         utility=pl.Series(chain.utility[back]).fill_nan(None),
+        analysed=pl.Series(found.outcome[back]).fill_nan(None),
         reason=pl.Series(reason[back], dtype=pl.String).replace("", None),
     )

@@ -28,6 +28,7 @@ class Table:
     separator: str | None = None
     sample: Sequence[Sequence[str]] = ()  # the first rows, if they were text
     labels: dict[int, dict[str, str]] = field(default_factory=dict)  # by position, then by code
+    zone: str | None = None  # of its times, where the file itself says
     notes: list[str] = field(default_factory=list)
     left_out: dict[str, int] = field(default_factory=dict)
 

@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import replace
 from datetime import date, datetime, time
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from vlearn.storage.queries import logs, oversight
 from vlearn.storage.records import patients, studies
 from vlearn.storage.values import SECOND, now, to_datetime, to_micros
 from vlearn.study import Log
+from vlearn.study.protocol.zones import to_zone
 
 
 def effects(service: Service, caller: Caller, study: str, **options: Any) -> Effects:
@@ -122,7 +122,7 @@ def _without_excluded(log: Log, by_name: dict[str, Record]) -> Log:
 
 def _end_of(day: date | None, trial: Trial, made: int) -> int | None:
     """The last moment of a day in the study's zone; None for today, which has not ended."""
-    zone = ZoneInfo(trial.study.timezone)
+    zone = to_zone(trial.study.timezone)
     today = to_datetime(made).astimezone(zone).date()
     if day is None or day == today:
         return None

@@ -10,8 +10,11 @@ import psycopg
 from psycopg.abc import PQGen
 from sqlalchemy import URL, Engine, QueuePool, create_engine
 
+from vlearn.errors import InvalidInput
+
 T = TypeVar("T")
 GREETING_SECONDS = 5  # for a free connection, and for Postgres to connect or begin
+OLDEST_SQLITE = (3, 35)  # for RETURNING
 SQLITE_SETTINGS = (
     *("journal_mode=WAL", "synchronous=FULL", "foreign_keys=1", "secure_delete=1"),
     # Each patient has pages of their own in each index. With a longer log and a larger cache, a
@@ -31,6 +34,12 @@ def sqlite_engine(path: Path, lock_seconds: float, read_only: bool = False) -> E
             raise
         return connection
 
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        needed = ".".join(map(str, OLDEST_SQLITE))
+        cause = (
+            f"this Python has SQLite {sqlite3.sqlite_version}, and vlearn needs {needed} or later"
+        )
+        raise InvalidInput(f"{cause}; use a newer Python, or set VLEARN_DATABASE_URL to a Postgres")
     if not (read_only or path.exists()):
         path.touch(mode=0o600)  # It will hold patient data and the secrets of the draws.
     return create_engine(
@@ -45,7 +54,7 @@ def open_sqlite(path: Path, lock_seconds: float, read_only: bool) -> sqlite3.Con
         in_use = any(Path(f"{path.resolve()}{end}").exists() for end in ("-wal", "-journal"))
         address += "?mode=ro" if in_use else "?immutable=1"
     return sqlite3.connect(
-        address, lock_seconds, isolation_level=None, check_same_thread=False, uri=True
+        address, timeout=lock_seconds, isolation_level=None, check_same_thread=False, uri=True
     )
 
 
@@ -54,7 +63,9 @@ def postgres_engine(url: URL, connections: int) -> Engine:
     defaults = {"connect_timeout": to_connect, "tcp_user_timeout": 15_000}
     return create_engine(
         "postgresql+psycopg://",
-        creator=lambda: Postgres.open({**defaults, "password": url.password, **url.query}),
+        creator=lambda: Postgres.open(
+            {**defaults, "password": url.password, **url.query, "client_encoding": "UTF8"}
+        ),
         pool_size=5,
         max_overflow=connections - 5,
         pool_timeout=GREETING_SECONDS,

@@ -29,6 +29,7 @@ def migrate(database: Database) -> None:
     """Create or upgrade the tables in one transaction. Any number of processes may call it."""
     with _explained(database):
         with database.read() as connection:
+            _require_unicode(connection)
             if _is_current(connection):
                 return
         with database.write(slow=True) as connection:
@@ -77,6 +78,16 @@ def _explained(database: Database) -> Iterator[None]:
         cause = str(getattr(error.__cause__, "orig", error.__cause__ or error)).partition("\n")[0]
         message = f"cannot open {describe(database.url)} ({cause}); check VLEARN_DATABASE_URL"
         raise Unavailable(message) from error
+
+
+def _require_unicode(connection: Connection) -> None:
+    if connection.dialect.name == "sqlite":
+        return
+    if (encoding := connection.exec_driver_sql("SHOW server_encoding").scalar()) != "UTF8":
+        raise InvalidInput(
+            f"the database's encoding is {encoding}, which cannot hold every name; make one with "
+            "createdb --encoding UTF8 --template template0, and move any data with pg_dump"
+        )
 
 
 def _is_current(connection: Connection) -> bool:

@@ -3,16 +3,17 @@
 import io
 from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from vlearn.errors import InvalidInput
+from vlearn.study.protocol.zones import is_timezone as is_timezone
+from vlearn.study.protocol.zones import study_timezone
 from vlearn.study.spec.section import Section, suggest
 
 TIME_FORMATS = (
     *("day-first", "month-first", "year-first", "index"),
-    *("unix", "unix-ms", "unix-us", "unix-ns", "excel", "sas", "spss", "stata"),
+    *("unix", "unix-ms", "unix-us", "unix-ns", "unix-local", "excel", "sas", "spss", "stata"),
 )
 # Keys that name a column, unless the study has a variable of that name.
 PROTOCOL = ("zone", "arm", "pilot", "given")
@@ -58,7 +59,7 @@ class Columns(Section):
     excluded: str | None = None
 
     codes: dict[str, dict[str, Text]] | None = None
-    """What the file writes for actions or levels, as in action = {1 = "none", 2 = "walk"}."""
+    """What the file writes for actions, levels or numbers, as in action = {1 = "none"}."""
     missing_values: tuple[Text, ...] | None = None
     """What the file writes for a missing value, besides blanks and NA."""
     time_format: str | None = None
@@ -76,6 +77,10 @@ class Columns(Section):
     """Which to keep of two different rows for one decision."""
     incomplete_rows: Literal["refuse", "skip"] | None = None
     """What becomes of a row without its patient, time, action or availability."""
+    clock_changes: Literal["earlier", "later"] | None = None
+    """Which reading to take of a time that a clock change repeats or skips."""
+    short_rows: Literal["refuse", "pad"] | None = None
+    """What becomes of a row with fewer cells than the header."""
 
     def header(self, name: str) -> str:
         """The header of a state or outcome variable."""
@@ -122,8 +127,8 @@ class Columns(Section):
 
     @field_validator("timezone")
     @classmethod
-    def _check_timezone(cls, given: str | None) -> str | None:
-        return None if given is None else check_timezone(given)
+    def _check_timezone(cls, given: str | None, info: ValidationInfo) -> str | None:
+        return None if given is None else study_timezone(given, stored=info.mode == "json")
 
     @field_validator("encoding")
     @classmethod
@@ -133,20 +138,6 @@ class Columns(Section):
         except (LookupError, ValueError):
             raise ValueError(f'unknown encoding {given!r}; use one like "windows-1250"') from None
         return given
-
-
-def is_timezone(name: str) -> bool:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        return False
-    return True
-
-
-def check_timezone(timezone: str) -> str:
-    if not is_timezone(timezone):
-        raise ValueError(f'unknown zone {timezone!r}; use one like "Europe/Paris"')
-    return timezone
 
 
 def _refuse(key: str, message: str) -> InvalidInput:

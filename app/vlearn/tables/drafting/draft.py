@@ -14,8 +14,8 @@ import numpy as np
 from vlearn.errors import InvalidInput
 from vlearn.study.model import RESERVED
 from vlearn.study.spec.columns import Columns
-from vlearn.tables.drafting.leaks import sign_of_coming_later, why_not_state
-from vlearn.tables.drafting.profiles import Profile
+from vlearn.tables.drafting.leaks import is_baseline, sign_of_coming_later, why_not_state
+from vlearn.tables.drafting.profiles import OUT_OF_RANGE, Profile, words_among_numbers
 from vlearn.tables.drafting.roles import Roles, find_roles
 from vlearn.tables.formats.sources import open_table
 from vlearn.tables.parsing.cells import FLAGS, NO_ANSWER, Cells, spelling
@@ -40,10 +40,19 @@ def draft_study(
         if not len(table.rows):
             raise InvalidInput("there are no rows under the header; give one for each decision")
         labels = {label for each in table.labels.values() for label in each.values()}
-        if missing := tuple(sorted(filter(NO_ANSWER.search, labels))):
+        among_numbers = words_among_numbers(Cells(table, settings))
+        words = {word for each in among_numbers.values() for word in each}
+        limits = set(filter(OUT_OF_RANGE.fullmatch, words))
+        if missing := tuple(sorted({*filter(NO_ANSWER.search, labels), *words - limits})):
             settings = settings.model_copy(update={"missing_values": missing})
         roles = find_roles(Cells(table, settings), given, nothing)
-        return _Writer(roles, given, list(roles.questions)).write(path, settings)
+        questions = roles.questions + [
+            f"{quoted(header)} has {quoted(word)} among its numbers. To use it, give the word a "
+            f"number under [columns], as in codes.NAME = {{ {_text(word)} = 39 }}."
+            for header, each in among_numbers.items()
+            for word in sorted(limits.intersection(each))
+        ]
+        return _Writer(roles, given, questions, set(among_numbers)).write(path, settings)
 
 
 @dataclass
@@ -51,13 +60,15 @@ class _Writer:
     roles: Roles
     given: Mapping[str, str]
     questions: list[str]
+    worded: set[str]  # headers of numbers with a word for no answer, which may be missing often
     headers: list[str] = field(default_factory=list)  # the variables' lines under [columns]
     names: set[str] = field(default_factory=lambda: {*RESERVED, *Columns.model_fields})
 
     def write(self, path: Path, settings: Columns) -> Draft:
         roles, utility = self.roles, self._name(self.roles.outcome)
         name = re.sub(r"[^A-Za-z0-9]+", "-", _ascii(path.stem)).strip("-")[:60].lower() or "study"
-        state, actions = self._state(), ", ".join(map(_text, roles.draws.actions))
+        baseline = [one for one in roles.free if is_baseline(one, roles)][:MOST_VARIABLES]
+        state, actions = self._state(baseline), ", ".join(map(_text, roles.draws.actions))
         lines = [
             f"# Drafted from {_text(path.name)}. The lines marked CHECK are guesses.",
             *(
@@ -73,6 +84,11 @@ class _Writer:
             "[state]  # CHECK: keep only what was known before the action was chosen",
             *state,
             "",
+            *(
+                ["[baseline]  # CHECK: known at enrolment", *map(self._declare, baseline), ""]
+                if baseline
+                else []
+            ),
             "[outcome]  # CHECK: measured after the action",
             f"{utility} = {{}}",
             "",
@@ -91,7 +107,7 @@ class _Writer:
         ]
         if settings.missing_values:
             labels = ", ".join(map(_text, settings.missing_values))
-            lines.append(f"missing_values = [{labels}]  # CHECK: value labels that mean no answer")
+            lines.append(f"missing_values = [{labels}]  # CHECK: these mean no answer")
         return Draft("\n".join(lines) + "\n", self.questions)
 
     def _roles(self) -> Iterator[str]:
@@ -126,11 +142,15 @@ class _Writer:
                 meaning = f"of {_text(draws.actions[1])}, taken or not"
             yield f"{reading.setting} = {_text(reading.first.header)}  # CHECK: {meaning}"
 
-    def _state(self) -> list[str]:
-        roles = self.roles
-        unused = {one: why for one in roles.free if (why := why_not_state(one, roles, roles.free))}
+    def _state(self, baseline: list[Profile]) -> list[str]:
+        roles, free = self.roles, [one for one in self.roles.free if one not in baseline]
+        unused = {
+            one: why
+            for one in free
+            if (why := why_not_state(one, roles, free, sparse=one.header in self.worded))
+        }
         used: list[Profile] = []
-        usable = [one for one in roles.free if one not in unused]
+        usable = [one for one in free if one not in unused]
         for column in sorted(
             usable, key=lambda one: (*one.readability, -one.skewness), reverse=True
         ):

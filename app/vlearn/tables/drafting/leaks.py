@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vlearn.arrays import Bools
-from vlearn.study.spec.columns import is_timezone
+from vlearn.study.protocol.zones import is_timezone
 from vlearn.tables.drafting.draws import CLEAR
 from vlearn.tables.drafting.headers import BEFORE, LATER, ODDS, STATE, rank
 from vlearn.tables.drafting.profiles import REPEATS, Profile
@@ -19,9 +19,21 @@ CLOSE_ORDER = 0.7  # and that from which it is questioned
 FIRST_ROWS = 2000  # are enough to see that a column is another, shifted
 
 
-def why_not_state(column: Profile, roles: Roles, others: Sequence[Profile]) -> str | None:
-    """`others` are the columns that have no role either."""
-    return _by_itself(column, roles.action.known) or _by_timing(column, roles, others)
+def why_not_state(
+    column: Profile, roles: Roles, others: Sequence[Profile], sparse: bool
+) -> str | None:
+    """`others` are the columns that have no role either. A `sparse` one may be missing often."""
+    most_missing = 0.5 if sparse else MOST_MISSING
+    return _by_itself(column, roles.action.known, most_missing) or _by_timing(column, roles, others)
+
+
+def is_baseline(column: Profile, roles: Roles) -> bool:
+    """Each patient has one value, which stands on a row of its own, as REDCap exports it."""
+    patient, known = roles.patient.codes, column.known
+    pairs = np.unique(np.c_[patient, column.codes][known], axis=0)
+    having = len(np.unique(pairs[:, 0]))
+    once = len(pairs) == having >= (1 - MOST_MISSING) * (patient.max() + 1)
+    return once and known[roles.action.known].mean() < 0.5 and not _by_itself(column, known, 0)
 
 
 def sign_of_coming_later(column: Profile, roles: Roles, state: Sequence[Profile]) -> str | None:
@@ -39,9 +51,10 @@ def sign_of_coming_later(column: Profile, roles: Roles, state: Sequence[Profile]
     return None
 
 
-def _by_itself(column: Profile, decisions: Bools) -> str | None:
+def _by_itself(column: Profile, decisions: Bools, most_missing: float) -> str | None:
     if not column.varies(decisions):
-        return "it never changes"
+        elsewhere = column.varies(column.known)
+        return "it changes only on rows with no decision" if elsewhere else "it never changes"
     if column.counts_rows or column.name.startswith("unnamed"):
         return "it numbers the rows"
     if column.numbers is None and not 0 < len(column.levels or ()) <= MOST_LEVELS:
@@ -58,7 +71,7 @@ def _by_itself(column: Profile, decisions: Bools) -> str | None:
         return "it is a time"
     if re.fullmatch(r"(.*_)?(id|seed)", column.name):
         return "it looks like an id"
-    if (missing := int((decisions & ~column.known).sum())) > MOST_MISSING * decisions.sum():
+    if (missing := int((decisions & ~column.known).sum())) > most_missing * decisions.sum():
         return f"{missing:,} values are missing"
     return None
 

@@ -1,5 +1,6 @@
 """The columns of an unknown file, and how they relate to one another."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,9 +14,13 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import InvalidInput
 from vlearn.study import Variable
 from vlearn.tables.drafting.headers import OPAQUE, rank, words
-from vlearn.tables.parsing.cells import FLAGS, Cells, spelling
+from vlearn.tables.parsing.cells import FLAGS, NO_ANSWER, Cells, spelling
+from vlearn.tables.table import NUMBER
 
 REPEATS = 8  # rows that must bear out a relation between columns, so that it is not chance
+MOST_WORDS, FEWEST_NUMBERS = 3, 6  # distinct ones, in a column of numbers with some words
+# A sensor or a laboratory writes these beyond its range. They are results, and not missing.
+OUT_OF_RANGE = re.compile(r"(?i)lo|low|hi|high|[<>≤≥]=? ?[-\d.,]+|(below|above|under|over)\b.*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +121,25 @@ def profile(cells: Cells) -> Iterator[Profile]:
         levels = sorted({spelling(one): one for one in distinct[::-1]}.values(), key=str.casefold)
         if header.strip() and levels:
             yield Profile(header.strip(), position, known, numbers, _usable(levels), labelled)
+
+
+def words_among_numbers(cells: Cells) -> dict[str, list[str]]:
+    """By header, the few words in a column that has mostly numbers."""
+    found = {}
+    for position, header in enumerate(cells.table.headers):
+        text = cells.known(cells.table.load(position)).drop_nulls()
+        numeric = text.str.contains(f"^{NUMBER.pattern}$")
+        others = text.filter(~numeric).unique().sort().head(MOST_WORDS + 1).to_list()
+        graded = text.filter(numeric).n_unique() >= FEWEST_NUMBERS and 2 * numeric.sum() > len(text)
+        telling = (
+            all(NO_ANSWER.search(one) for one in others) and text.filter(numeric).n_unique() > 1
+        )
+        role = any(rank(one, words(header)) == 0 for one in ("patient", "action", "time"))
+        # A slip such as 12O is for the fit to point at.
+        slips = any(re.search(r"\d", one) and not OUT_OF_RANGE.fullmatch(one) for one in others)
+        if 0 < len(others) <= MOST_WORDS and not slips and (graded or telling) and not role:
+            found[header.strip()] = others
+    return found
 
 
 def named(role: str, profiles: Iterable[Profile]) -> list[Profile]:

@@ -17,6 +17,7 @@ from vlearn.tables.formats.regular import read_regular
 from vlearn.tables.table import SAMPLE_ROWS, Table, find_header, plain, positions
 
 BATCH_CELLS = 200_000
+FEWEST_SHORT = 5  # rows; fewer are more likely damaged than a program's habit
 SEPARATORS = ",;\t| "
 # The standard quoting; that of R's write.table; and stray quotes, if no cell spans lines.
 QUOTING: tuple[dict[str, Any], ...] = (
@@ -64,27 +65,33 @@ def _undecodable(cause: str) -> InvalidInput:
     return InvalidInput(f"{cause}; {cure}", "columns.encoding")
 
 
-def read_delimited(path: Path, encoding: str, wanted: Collection[str]) -> Table:
+def read_delimited(path: Path, encoding: str, wanted: Collection[str], pad: bool | None) -> Table:
+    """`pad` says whether a short row is filled with blanks; None leaves it to the file's habit."""
     head = list(islice(read_lines(path, encoding), limits.TITLE_ROWS + 100))
     if any("\0" in line for line in head[:2]):
         raise _undecodable("the file is not a table that can be read")
     separator, top = _find_layout(head, wanted)
     table = read_regular(path, encoding, separator, top, wanted)
-    table = table or _read_with_care(path, encoding, separator, top, wanted)
+    table = table or _read_with_care(path, encoding, separator, top, wanted, pad)
     if top:
         table.notes.append(f"The header is in row {top + 1}; what stands above it was passed over.")
     return table
 
 
 def _read_with_care(
-    path: Path, encoding: str, separator: str, top: int, wanted: Collection[str]
+    path: Path,
+    encoding: str,
+    separator: str,
+    top: int,
+    wanted: Collection[str],
+    pad: bool | None = None,
 ) -> Table:
     failures = []
     for quoting in QUOTING:
         try:
             with closing(read_lines(path, encoding)) as lines:
                 rows = _split(islice(lines, top, None), separator, top + 1, quoting)
-                return _gather(rows, separator, wanted)
+                return _gather(rows, separator, wanted, pad)
         except csv.Error as error:
             failures.append(error)
         except InvalidInput:
@@ -136,7 +143,7 @@ def _split(
 
 
 def _gather(
-    rows: Iterator[tuple[int, list[str]]], separator: str, wanted: Collection[str]
+    rows: Iterator[tuple[int, list[str]]], separator: str, wanted: Collection[str], pad: bool | None
 ) -> Table:
     _, headers = next(rows, (1, []))
     batch = list(islice(rows, SAMPLE_ROWS))
@@ -148,12 +155,14 @@ def _gather(
         return Table(headers, packed.rows, packed.load)
     table = Table(headers, packed.rows, packed.load, separator, sample)
     width, start = len(headers), headers[0]
+    if pad := _ends_rows_early(headers, sample) if pad is None else pad:
+        table.notes.append("Rows that stop early were filled with blanks (see columns.short_rows).")
     while batch:
         batch = [
             (number, row)
             for number, row in batch
             if (len(row) == width and row[0].strip() and row[0] != start)
-            or _is_data(table, number, row)
+            or _is_data(table, number, row, bool(pad))
         ]
         columns = ((n, [row[n] for _, row in batch]) for n in kept)
         packed.add_text([number for number, _ in batch], columns)
@@ -171,7 +180,17 @@ def _has_row_names(headers: Sequence[str], sample: Sequence[Sequence[str]]) -> b
     )
 
 
-def _is_data(table: Table, number: int, row: list[str]) -> bool:
+def _ends_rows_early(headers: Sequence[str], sample: Sequence[Sequence[str]]) -> bool:
+    """m-Path and others leave off a row's last cells where they are empty, and always do.
+
+    If all rows are short, it is more likely the header that has a name too many.
+    """
+    short = sum(len(row) < len(headers) for row in sample)
+    habit = FEWEST_SHORT <= short < len(sample) and all(row[-1].strip() for row in sample)
+    return habit or (short > 0 and "connectionId" in headers)
+
+
+def _is_data(table: Table, number: int, row: list[str], pad: bool) -> bool:
     """Whether an irregular row is one of data, which is then brought to the header's width."""
     headers = table.headers
     if not "".join(row).strip():
@@ -184,11 +203,13 @@ def _is_data(table: Table, number: int, row: list[str]) -> bool:
         return False
     # Blanks past the header are harmless only where every row has them: else cells have shifted.
     padded = len(row) == len(table.sample[0]) and not "".join(row[len(headers) :]).strip()
-    if len(row) != len(headers) and not (padded and not "".join(headers[len(row) :]).strip()):
+    padded = padded and not "".join(headers[len(row) :]).strip()
+    if len(row) != len(headers) and not padded and not (pad and len(row) < len(headers)):
         cure = (
             f"put quotes around a cell that holds {table.separator!r}"
             if len(row) > len(headers)
-            else "complete the row or remove it, and check that the file was not cut short"
+            else "check that the file was not cut short; if only empty cells are left off the end, "
+            'set short_rows = "pad" under [columns]'
         )
         cause = f"has {len(row)} cell{'s' * (len(row) > 1)} but the header has {len(headers)}"
         raise InvalidInput(f"row {number} {cause}; {cure}")

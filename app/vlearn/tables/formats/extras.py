@@ -10,14 +10,14 @@ from vlearn.errors import InvalidInput
 
 
 @contextmanager
-def library(name: str, kind: str) -> Iterator[Any]:
+def library(name: str, kind: str, cure: str = "save it again") -> Iterator[Any]:
     """The module that reads this `kind` of file, with its failures put in the user's terms."""
     try:
         module = import_module(name)
     except ImportError:
         install = 'pip install ".[stats]" in vlearn\'s folder'
-        cure = f"install vlearn's extra 'stats', which brings {name} ({install}), or save it as CSV"
-        raise InvalidInput(f"the file is {kind}; to read it, {cure}") from None
+        how = f"install vlearn's extra 'stats', which brings {name} ({install}), or save it as CSV"
+        raise InvalidInput(f"the file is {kind}; to read it, {how}") from None
     try:
         with warnings.catch_warnings(action="ignore"):
             yield module
@@ -25,4 +25,4 @@ def library(name: str, kind: str) -> Iterator[Any]:
         raise
     except Exception:  # A damaged file raises errors of every kind.
         cause = f"the file is {kind} that is damaged, cut short or in an unknown encoding"
-        raise InvalidInput(f"{cause}; save it again, or set encoding under [columns]") from None
+        raise InvalidInput(f"{cause}; {cure}, or set encoding under [columns]") from None

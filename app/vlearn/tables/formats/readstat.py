@@ -1,5 +1,6 @@
 """SPSS, Stata and SAS files, through pyreadstat. A value that is declared missing is missing."""
 
+import codecs
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -29,24 +30,28 @@ class Program:
     clock: str  # the pattern of formats for a time of day, in seconds
 
 
-_SPSS = Program("an SPSS file", date(1582, 10, 14), {"[AEJS]?DATE|YMDHMS": 1}, "D?TIME")
-_STATA = Program("a Stata file", date(1960, 1, 1), {"%-?t[cC]": 1e-3, "%-?t?d": 86400}, "$^")
+_SPSS = Program("an SPSS file", date(1582, 10, 14), {"[AEJS]?DATE|DATETIME|YMDHMS": 1}, "D?TIME")
+_STATA = Program("a Stata file", date(1960, 1, 1), {"%-?t[cC].*": 1e-3, "%-?t?d.*": 86400}, "$^")
 _SAS = Program(
     "a SAS file",
     date(1960, 1, 1),
     {
-        "DATETIME|DATEAMPM|MDYAMPM|NLDATM|(E|B|IS)8601D[TN]": 1,
-        "DATE|DDMMYY|MMDDYY|YYMMDD|WEEKDAT|WORDDAT|NLDATE|(E|B|IS)8601DA": 86400,
+        "DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|EURDFDT"
+        "|(E|B|IS)8601(D[TNZX]|LX)": 1,
+        "DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQ)[BCDNPS]?|(WEEK|WORD)DAT[EX]|NLDATE[A-Z]*"
+        "|MONYY|YYMON|JULIAN|EURDFD[DE]|(E|B|IS)8601DA": 86400,
     },
-    "TIME|TOD|HHMM|(E|B|IS)8601TM",
+    "TIME|TIMEAMPM|TOD|HHMM|(E|B|IS)8601TM",
 )
+_WIDTH = r"\d*(\.\d*)?"
+_IN_UTC = "(E|B|IS)8601D[ZX]"
 PROGRAMS = {"sav": _SPSS, "por": _SPSS, "dta": _STATA, "sas7bdat": _SAS, "xport": _SAS}
 
 
 def read_labelled(path: Path, kind: str, encoding: str | None, wanted: Collection[str]) -> Table:
     program, packed = PROGRAMS[kind], Packed()
     options: dict[str, Any] = {"output_format": "dict", "disable_datetime_conversion": True}
-    options |= {"encoding": encoding} if encoding and kind != "por" else {}
+    options |= {"encoding": _iconv_name(encoding)} if encoding and kind != "por" else {}
     with library("pyreadstat", program.kind) as pyreadstat:
         read = getattr(pyreadstat, f"read_{kind}")
         _, about = read(path, metadataonly=True, **options)
@@ -69,6 +74,18 @@ def read_labelled(path: Path, kind: str, encoding: str | None, wanted: Collectio
     return table
 
 
+def _iconv_name(encoding: str) -> str:
+    """The reader knows an encoding by other names than Python does."""
+    name = codecs.lookup(encoding).name.removesuffix("-sig").replace("iso8859", "iso-8859")
+    others = {"mac-roman": "macintosh", "shift_jis": "shift_jis"}
+    return others.get(name, name.replace("_", "-")).upper()
+
+
+def _fits(pattern: str, shown: str | None) -> bool:
+    """The whole format counts, as a user's own may begin like a time's: TIMEPT, DATEKNOWN."""
+    return bool(shown and re.fullmatch(f"({pattern}){_WIDTH}", shown))
+
+
 def _catalogue_beside(path: Path) -> Path | None:
     """SAS keeps value labels in a file of their own."""
     beside = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
@@ -81,11 +98,12 @@ def _cells(program: Program, about: Any, header: str, values: Any) -> pl.Series:
         return to_cells(list(values))
     numbers = pl.Series(np.array(values, dtype=float)).fill_nan(None)
     for pattern, unit in program.seconds.items():
-        if re.match(pattern, shown or ""):
+        if _fits(pattern, shown):
             millis = (numbers * (unit * 1000)).round().cast(pl.Int64, strict=False)
             millis += (program.epoch - date(1970, 1, 1)).days * 86_400_000
-            return millis.cast(pl.Datetime("ms")).cast(pl.String).str.strip_suffix(".000")
-    if re.match(program.clock, shown or " "):
+            text = millis.cast(pl.Datetime("ms")).cast(pl.String).str.strip_suffix(".000")
+            return text + "Z" * _fits(_IN_UTC, shown)
+    if _fits(program.clock, shown):
         return clock_time(numbers)
     # Stata's default type has seven digits, and would turn 0.6 into 0.60000002.
     return (

@@ -18,6 +18,7 @@ from vlearn.study.spec.columns import Columns
 from vlearn.tables.formats.delimited import find_encoding, read_delimited, read_lines
 from vlearn.tables.formats.documents import read_documents
 from vlearn.tables.formats.frames import read_frame, read_parquet
+from vlearn.tables.formats.qualtrics import without_label_rows
 from vlearn.tables.formats.r import read_r
 from vlearn.tables.formats.readstat import PROGRAMS, read_labelled
 from vlearn.tables.formats.sheets import read_workbook
@@ -54,10 +55,11 @@ _UNPACK: dict[str, Callable[[Any], Any]] = {"gzip": gzip.open, "bzip2": bz2.open
 
 def open_table(data: Any, columns: Columns, wanted: Iterable[str] = ()) -> Table:
     """A path, a pandas or polars frame, or a dict of columns. Only `wanted` columns need load."""
+    names = {plain(header) for header in wanted}
     if not isinstance(data, str | PathLike):
-        return read_frame(data)
+        return without_label_rows(read_frame(data), names)
     try:
-        return _open_file(Path(data), columns, {plain(header) for header in wanted})
+        return without_label_rows(_open_file(Path(data), columns, names), names)
     except OSError as error:
         raise InvalidInput(f"{error.strerror}; check the path") from None
 
@@ -115,6 +117,8 @@ def _read_text(path: Path, columns: Columns, wanted: Collection[str]) -> Table:
         with closing(read_lines(path, encoding)) as lines:
             table = read_documents(lines, wanted)
     else:
-        table = read_delimited(path, encoding, wanted)
+        table = read_delimited(
+            path, encoding, wanted, {"pad": True, "refuse": False}.get(columns.short_rows or "")
+        )
     table.notes += notes
     return table

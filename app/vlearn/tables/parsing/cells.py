@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from vlearn.arrays import Bools, Floats
+from vlearn.errors import InvalidInput
 from vlearn.study import Variable
 from vlearn.study.spec.columns import Columns
 from vlearn.study.spec.section import suggest
@@ -25,7 +26,7 @@ _YES = "true t yes y 1 checked wahr vrai verdadero vero waar verdadeiro"
 _NO = "false f no n 0 unchecked falsch faux falso onwaar"
 FLAGS = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
 NO_ANSWER = re.compile(
-    r"(?i)missing|refus|declin|unknown|(n.?t|not) know|no (answer|response|data)|"
+    r"(?i)missing|refus|declin|unknown|(n.?t|not) know|no[-_ ]?(answer|response|data)|"
     r"not (appl|answ|asked|recorded|measured|worn)|prefer not|^n/?a$|^dk$|skipped"
 )
 _SPACE = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
@@ -59,6 +60,9 @@ class Cells:
     def known(self, cells: pl.Series) -> pl.Series:
         """The same, with null for every spelling of a missing value."""
         text = self.text(cells)
+        if text.str.starts_with('"').any():
+            # m-Path puts a typed answer in quotes of its own.
+            text = text.str.replace(r'^"\s*([^"]*?)\s*"$', "$1")
         longest = max(map(len, self._missing))
         short = text.filter(text.str.len_chars() <= longest).unique()
         return _without(text, short.filter(short.str.to_lowercase().is_in(self._missing)))
@@ -82,7 +86,7 @@ class Cells:
         cells = self.table.column(self.columns.header(name), name)
         if variable.levels:
             return self.levels(cells, name, variable.levels)
-        numbers = self.numbers(cells)
+        numbers = self.numbers(self._decoded(cells, name))
         unit = f" ({variable.unit})" if variable.unit else ""
         cure = f"check its unit{unit}, widen the range, or list it in columns.missing_values"
         low = -math.inf if variable.min is None else variable.min
@@ -90,6 +94,26 @@ class Cells:
         self.table.require(numbers < low, cells, f"is below the minimum {low:g}; {cure}")
         self.table.require(numbers > high, cells, f"is above the maximum {high:g}; {cure}")
         return numbers
+
+    def _decoded(self, cells: pl.Series, name: str) -> pl.Series:
+        """With the numbers that `codes` gives for words, such as a sensor's Low."""
+        codes = {
+            spelling(code): one for code, one in (self.columns.codes or {}).get(name, {}).items()
+        }
+        if not codes:
+            return cells
+        for number in codes.values():
+            if not NUMBER.fullmatch(number):
+                field = f"columns.codes.{name}"
+                raise InvalidInput(f"{field}: {name} is a number, and {number!r:.60} is not", field)
+        text, labels = self.text(cells).fill_null(""), self.table.labels_of(cells)
+        mark = "," if self._marks_in_use == {","} else "."
+        meanings = {
+            cell: given.replace(".", mark)
+            for cell in text.unique()
+            if (given := codes.get(spelling(cell)) or codes.get(spelling(labels.get(cell, cell))))
+        }
+        return text.replace(meanings)
 
     def numbers(self, cells: pl.Series, *, percent: bool = False) -> Floats:
         """Finite numbers. Yes and no are 1 and 0, and with `percent` 60% is 0.6."""
@@ -132,7 +156,10 @@ class Cells:
         meanings = self._meanings(cells, name, levels, counted)
         meanings |= {code: math.nan for code in labels if self._is_declared(labels[code])}
         exact = {level: float(position) for position, level in enumerate(levels) if not codes}
-        found = [exact.get(text, meanings.get(spelling(text))) for text in texts]
+        found = [
+            exact.get(text, meanings.get(spelling(text), meanings.get(spelling(text.strip('"')))))
+            for text in texts
+        ]
         if None in found:
             text = texts[first := found.index(None)]
             label = labels.get(text, "")
@@ -223,7 +250,10 @@ class Cells:
         if not marks:
             mark = min(faults, key=lambda mark: faults[mark].sum())
             style = "point" if mark == "." else "comma"
-            cure = "correct it, or list it in columns.missing_values"
+            cure = (
+                "correct it, give it a number in columns.codes if it stands for one (as a sensor's "
+                "Low does), or else list it in columns.missing_values"
+            )
             cause = f"is not a number (with a decimal {style})"
             self.table.require(faults[mark], text, f"{cause}; {cure}")
         if len(marks) == 1:

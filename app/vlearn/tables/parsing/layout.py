@@ -1,7 +1,7 @@
 """The headers that a study reads. Those with a dot are the export's, and no variable's name."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -11,6 +11,7 @@ from vlearn.study import Study
 from vlearn.study.spec.columns import Columns
 from vlearn.tables.formats.sources import open_table
 from vlearn.tables.parsing.cells import Cells
+from vlearn.tables.table import Table
 
 DEFAULT = ("patient", "time", "action", "probability", "available")
 STATUS = ("delivered", "withdrawn", "excluded")
@@ -21,6 +22,9 @@ PROTOCOL = {
     "pilot": "patient.pilot",
     "given": "action.given",
 }
+PLAYED = {"zone": ("timezone",), "arm": ("arm",)}  # the headers in a rehearsal's log
+# The mrt form marks in `available` what an analysis can use, and fills blanks. These undo that.
+AVAILABLE, FILLED = "row.available", "row.filled"
 GIVEN_AT = "action.given_at"
 PAUSED = "study.paused"
 DERIVATION = "study.derivation"
@@ -65,7 +69,8 @@ class Sheet:
     def optional(self, key: str) -> pl.Series | None:
         """The column for a key of PROTOCOL."""
         if self.exported:
-            return self.unclaimed(PROTOCOL[key])
+            found = (self.unclaimed(one) for one in (PROTOCOL[key], *PLAYED.get(key, ())))
+            return next((one for one in found if one is not None), None)
         if key in self.named:
             return self.cells.table.column(self.named[key], key)
         return self.unclaimed(key) if key == "arm" else None
@@ -75,7 +80,17 @@ def open_sheet(study: Study, data: Any, *more: str) -> Sheet:
     """The table with the conventions that hold for it. `more` are other headers to load."""
     own = [*allowed(study), *PROTOCOL.values(), DERIVATION, *(f"input.{n}" for n in study.derived)]
     wanted = [*_headers(study, study.columns), *DEFAULT, *STATUS, "source", "arm", *ZONES, *own]
-    table = open_table(data, study.columns, [*wanted, *study.variables, *study.outcome, *more])
+    tables = ("state", "outcome")
+    mrt = [
+        AVAILABLE,
+        FILLED,
+        *(f"{one}.{n}" for one in tables for n in study.variables | study.outcome),
+    ]
+    table = open_table(
+        data, study.columns, [*wanted, *mrt, *study.variables, *study.outcome, *more]
+    )
+    if FILLED in table.headers and AVAILABLE in table.headers:
+        table = _from_mrt(study, table)
     if not len(table.rows):
         if not any(map(table.has, wanted)):
             raise table.lacks(study.columns.patient or "patient", "patient")
@@ -90,9 +105,28 @@ def open_sheet(study: Study, data: Any, *more: str) -> Sheet:
     named = {
         k: h for k, h in (columns.model_extra or {}).items() if k in PROTOCOL.keys() - variables
     }
+    if "arm" in named and not study.arms:
+        cause = "names a column of arms, but the study has no [arms]"
+        raise InvalidInput(f"columns.arm: {cause}; add them, or remove it", "columns.arm")
     places = (table.find(one) for one in _headers(study, columns) if one not in named.values())
     claimed = frozenset(place for place in places if place is not None)
     return Sheet(Cells(table, columns), exported, claimed, named)
+
+
+def _from_mrt(study: Study, table: Table) -> Table:
+    """The mrt form under the full form's headers, with its blanks as they were."""
+    names = {AVAILABLE: "available"} | {name: f"input.{name}" for name in study.derived}
+    for prefix, variables in (("state", study.reported), ("outcome", study.outcome)):
+        names |= {f"{prefix}.{name}": name for name in variables}
+    names = {old: new for old, new in names.items() if old in table.headers}
+    headers = [names.get(one, "" if one in names.values() else one) for one in table.headers]
+    filled = table.load(table.headers.index(FILLED)).str.split(" ")
+
+    def load(position: int) -> pl.Series:
+        blank = filled.list.contains(table.headers[position]).fill_null(False)
+        return table.load(position).set(blank, None)
+
+    return replace(table, headers=headers, load=load)
 
 
 def _headers(study: Study, columns: Columns) -> list[str]:

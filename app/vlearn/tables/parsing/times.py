@@ -1,8 +1,10 @@
 """The time of each row: a timestamp in one of its many spellings, or a decision index."""
 
 import calendar
+import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -10,8 +12,9 @@ from numpy.typing import NDArray
 
 from vlearn.arrays import Bools, Floats
 from vlearn.errors import InvalidInput
+from vlearn.study.protocol.zones import from_wall, to_zone
 from vlearn.tables.parsing.cells import Cells, mask
-from vlearn.tables.table import quoted
+from vlearn.tables.table import plain, quoted
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -38,6 +41,7 @@ _ORDERS = {"day-first": "cba", "month-first": "cab", "year-first": "abc"}  # yea
 _UNIX = {"unix": 1, "unix-ms": 1e3, "unix-us": 1e6, "unix-ns": 1e9}
 # The first day, and units in a second. These count on the wall clock.
 _PROGRAMS = {
+    "unix-local": ((1970, 1, 1), 1),
     "excel": ((1899, 12, 30), 1 / 86400),
     "sas": ((1960, 1, 1), 1),
     "spss": ((1582, 10, 14), 1),
@@ -45,6 +49,14 @@ _PROGRAMS = {
 }
 _COUNTS = ("index", *_UNIX, *_PROGRAMS)
 _SLICE = 50_000
+_M_PATH = re.compile(r"time_?stamp_?(scheduled|sent|start|stop)")
+# Hours ahead of UTC. Others, such as CST, IST and BST, mean different things in different lands.
+_ABBREVIATIONS = {
+    **{"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10},
+    **{"AKST": -9, "AKDT": -8, "SAST": 2, "MSK": 3, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9},
+    **{"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+}
 
 
 @dataclass(frozen=True)
@@ -118,11 +130,18 @@ def _read_counts(cells: Cells, text: pl.Series, zones: Zones) -> Times:
             cause = "may be an Excel date or a decision index"
             cells.table.require(~np.isnan(numbers), text, f"{cause}; {cure}")
         fitting = (name for name, unit in _UNIX.items() if 9e8 <= low / unit <= high / unit < 4e9)
-        if (form := next(fitting, "index")) != "index":
+        if (form := next(fitting, "index")) != "index" and not _M_PATH.fullmatch(plain(text.name)):
             others = "SAS and Stata count from 1960: see columns.time_format"
             cells.table.notes.append(f"{text.name!r} was read as {form} time ({others}).")
     if form == "index":
         return _counted(_to_index(cells, text, numbers), indexed=True)
+    if form == "unix" and _M_PATH.fullmatch(plain(text.name)):
+        form, cause = "unix-local", f"{text.name!r} was read as m-Path writes it"
+        cells.table.notes.append(f"{cause}: in seconds on the patient's own clock.")
+    if form in _UNIX and cells.columns.timezone not in (None, "UTC"):
+        cause = f"has no effect on {text.name!r}, as Unix time counts in UTC"
+        cure = 'remove it, or set time_format = "unix-local" if it counts on the local clock'
+        raise InvalidInput(f"columns.timezone: {cause}; {cure}", "columns.timezone")
     if form in _UNIX:
         seconds = numbers / _UNIX[form]
     else:
@@ -141,6 +160,7 @@ def _read_stamps(cells: Cells, text: pl.Series, zones: Zones) -> Times:
     form = cells.columns.time_format
     if form and "%" in form:
         text = _by_pattern(cells, text, form)
+    text = _with_offsets_in_digits(text, zones)
     slices = [text[start : start + _SLICE] for start in range(0, len(text), _SLICE)]
     if (parts := _split_iso(slices)) is None:
         parts = pl.concat(map(_split, slices))
@@ -151,6 +171,23 @@ def _read_stamps(cells: Cells, text: pl.Series, zones: Zones) -> Times:
     micros = (parts["wall"] - parts["offset"]).fill_null(_localize(cells, text, naive, zones))
     offset = parts["offset"].set(parts["utc"], None).to_numpy() / 1e6
     return Times(micros.to_numpy() / 1e6, np.zeros(len(text), bool), offset, bool(naive.count()))
+
+
+def _with_offsets_in_digits(text: pl.Series, zones: Zones) -> pl.Series:
+    """CET as +01:00. What the file's own zones call their times comes first."""
+    if not text.tail(_SLICE).str.contains(" [A-Z]{3,4}$").any():
+        return text
+    hours = dict(_ABBREVIATIONS)
+    for zone, month in product(zones.names, (1, 7)):
+        moment = datetime(2025, month, 1, tzinfo=to_zone(zone))
+        hours[moment.tzname() or ""] = (moment.utcoffset() or timedelta()) / timedelta(hours=1)
+    spelt = {
+        f" {name}": f"{'-' if one < 0 else '+'}{int(abs(one)):02}:{abs(one) % 1 * 60:02.0f}"
+        for name, one in hours.items()
+        if name not in ("UTC", "GMT")
+    }
+    ending = text.str.extract(" [A-Z]{3,4}$", 0).fill_null("")
+    return (text.str.strip_suffix(ending) + ending.replace(spelt)).alias(text.name)
 
 
 def _split_iso(slices: list[pl.Series]) -> pl.DataFrame | None:
@@ -265,16 +302,28 @@ def _choose_order(cells: Cells, text: pl.Series, parts: pl.DataFrame) -> pl.Seri
 
 def _localize(cells: Cells, text: pl.Series, wall: pl.Series, zones: Zones) -> pl.Series:
     """Wall-clock microseconds as microseconds since the epoch."""
-    micros = wall.clone()
+    micros, columns, lost = wall.clone(), cells.columns, 0
     for position, zone in enumerate(zones.names):
         rows = np.flatnonzero((zones.of_row == position) & mask(wall.is_not_null()))
-        if zone[0] in "+-":
-            micros.scatter(rows, wall.gather(rows) - _micros(zone))
-        elif zone != "UTC" and len(rows):
-            clock = wall.gather(rows).cast(pl.Datetime("us")).dt
-            moments = clock.replace_time_zone(zone, ambiguous="null", non_existent="null")
-            micros.scatter(rows, moments.dt.epoch("us"))
-        cause = f"is skipped or repeated by a clock change in {zone}"
-        cure = "add its offset, or give the file's own timezone under [columns]"
-        cells.table.require(mask(micros.is_null() & wall.is_not_null()), text, f"{cause}; {cure}")
+        if zone == "UTC" or not len(rows):
+            continue
+        before, after, unclear = from_wall(wall.gather(rows).to_numpy() // 1_000_000 * 1.0, zone)
+        # The larger offset gives the earlier moment.
+        offset = (np.minimum if columns.clock_changes == "later" else np.maximum)(before, after)
+        micros.scatter(rows, wall.gather(rows) - pl.Series(offset * 1e6).cast(pl.Int64))
+        lost += int(unclear.sum())
+        if not columns.clock_changes and columns.incomplete_rows == "skip":
+            micros.scatter(rows[unclear], None)
+        elif not columns.clock_changes:
+            cause = f"is skipped or repeated by a clock change in {zone}"
+            cure = (
+                'under [columns], set clock_changes = "earlier" or "later" to choose a reading, or '
+                'incomplete_rows = "skip" to leave it out'
+            )
+            faulty = np.isin(np.arange(len(wall)), rows[unclear])
+            cells.table.require(faulty, text, f"{cause}; {cure}")
+    if lost:
+        done = f"got the {columns.clock_changes} reading" if columns.clock_changes else "is missing"
+        cause = f"In {lost:,} rows a clock change skips or repeats the time, so it {done}"
+        cells.table.notes.append(f"{cause} (see columns.clock_changes).")
     return micros

@@ -8,8 +8,7 @@ import polars as pl
 
 from vlearn.arrays import Bools, Floats
 from vlearn.study import Study
-from vlearn.study.protocol.zones import local_time
-from vlearn.study.spec.columns import is_timezone
+from vlearn.study.protocol.zones import is_timezone, local_time
 from vlearn.tables.parsing.layout import ZONES, Sheet
 from vlearn.tables.parsing.times import Zones, read_times
 
@@ -27,8 +26,14 @@ def read_moments(study: Study, sheet: Sheet, patient: Floats) -> RowTimes:
     cells, declared = sheet.cells, sheet.cells.columns.timezone
     column = sheet.optional("zone")
     zones = _read_zones(study, sheet, column, patient)
+    if cells.table.zone and not declared and column is None:
+        declared = cells.table.zone
+        cells.table.notes.append(f"Times were read in {declared}, which the file names.")
     walls = Zones([declared], np.zeros_like(zones.of_row)) if declared else zones
     times = read_times(cells, walls, mixed=sheet.exported)
+    if cells.columns.timezone not in (None, "UTC") and not times.naive:
+        cause = "a decision index" if times.indexed.all() else "times that have their own offsets"
+        cells.table.notes.append(f"columns.timezone has no effect on {cause}.")
     if column is None and not times.indexed.all() and (column := _unnamed(sheet)) is not None:
         if declared or not times.naive:
             cells.table.notes.append(f"Local time follows the zones in {column.name!r}.")
