@@ -110,7 +110,7 @@ def test_a_wild_value_is_named_where_it_sways_the_result_but_in_no_stored_summar
     data["z"][130] = 15_000
     result = vlearn.effects(STUDY, data, moderators=["z"])
     assert result.answer.headline.startswith("In doubt")
-    assert "15,000 (patient 2, time 10)" in result.answer.detail
+    assert "15,000 (patient 2, row 131, time 10)" in result.answer.detail
     data["z"][130] = 25
     control = vlearn.effects(STUDY, data)
     assert not control.warnings and "much the same without it" in control.notes[0]

@@ -17,6 +17,7 @@ from vlearn.messages import DecisionRequest
 from vlearn.service import oversight, studies
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.decisions.decide import Ask, decide
+from vlearn.service.monitoring import health
 from vlearn.service.patients import participation
 
 EVERYONE = [f"pt-{letter}" for letter in "abcdefghij"]
@@ -122,3 +123,44 @@ def test_the_routes_give_what_the_file_gives_to_those_who_may_know(sqlite_server
     assert get("report?closed=true", "clinician").status_code == 403
     assert "Effects on" in get("report?closed=true", "admin").text
     assert "closed report made" in http.get(f"{study}/events").text
+
+
+def test_an_analysis_that_was_amended_after_the_data_says_so_and_shows_the_first(service, clock):
+    clock.set(hour(0))
+    create(service)
+    studies.amend(service, COMMAND_LINE, "simple", {"effects": {"moderators": ["x"]}})
+    run_hours(service, range(10))
+    studies.amend(service, COMMAND_LINE, "simple", {"randomization": {"floor": 0.2}})
+    first = oversight.effects(service, COMMAND_LINE, "simple")
+    assert first.amendment is None and "exploratory" not in str(first)
+    assert "exploratory" in str(oversight.effects(service, COMMAND_LINE, "simple", lags=1))
+
+    clock.set(hour(50))
+    studies.amend(service, COMMAND_LINE, "simple", {"effects": {"outcome": "outcome.utility > 0"}})
+    for result in (
+        oversight.effects(service, COMMAND_LINE, "simple"),
+        oversight.report(service, COMMAND_LINE, "simple", closed=True).effects,
+    ):
+        assert result.prespecified == first and result.expression == "outcome.utility > 0"
+        assert "on 4 Mar 2026, in revision 4 (outcome)" in " ".join(result.amendment.split())
+        assert "amended analysis" in result.answer.headline
+        assert "as it was prespecified" in result.html() and "as it was prespecified" in str(result)
+
+
+def test_two_phones_in_another_unit_are_both_named_before_any_fit(service, clock):
+    clock.set(hour(6))
+    create(service)
+    for number in range(6):
+        asks = [
+            Ask(
+                COMMAND_LINE,
+                f"p{n}",
+                DecisionRequest(
+                    at=hour(number), state={"x": (20 + n + 3 * number) * 60 ** (n < 2)}
+                ),
+            )
+            for n in range(15)
+        ]
+        decide(service, "simple", asks)
+    (alert,) = health.check(service, "simple").alerts
+    assert (alert.kind, sorted(alert.patients)) == ("extreme_data", ["p0", "p1"])

@@ -1,4 +1,4 @@
-"""A database that vlearn cannot rely on is refused at the start, with the cause."""
+"""What a database cannot do is refused in good time, with the cause."""
 
 import sqlite3
 
@@ -6,7 +6,15 @@ import psycopg
 import pytest
 
 from vlearn.errors import InvalidInput
+from vlearn.service import studies
+from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
+from vlearn.storage.paging import Window
+
+
+def test_a_cursor_beyond_any_id(service):
+    with pytest.raises(InvalidInput, match="cursor: is out of range"):
+        studies.listing(service, COMMAND_LINE, Window(cursor=9_000_000_000_000))
 
 
 def test_an_old_sqlite(tmp_path, monkeypatch):

@@ -37,7 +37,7 @@ def test_rows_that_stop_after_their_last_filled_cell(read):
     log = read(to_csv(rows).replace(",\n", "\n"))
     assert contents(log) == contents(read(rows)) and "filled with blanks" in log.notes[0]
     once = to_csv(rows).replace(",\n", "\n", 1)
-    with pytest.raises(InvalidInput, match='row 3 has 8 cells.*short_rows = "pad"'):
+    with pytest.raises(InvalidInput, match=r'row 3 has 8 cells.*short_rows = "pad"'):
         read(once)
     assert contents(read(once, short_rows="pad")) == contents(log)
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import Column, Connection, Row, Select
+from sqlalchemy import BigInteger, Column, Connection, Row, Select
+
+from vlearn.errors import InvalidInput
 
 Record = Row[*tuple[Any, ...]]
 
@@ -31,6 +33,8 @@ def page(
     `wanted` is for a test that SQL cannot make alike on both databases.
     """
     if window.cursor is not None:
+        if not isinstance(key.type, BigInteger) and not -(2**31) <= window.cursor < 2**31:
+            raise InvalidInput("cursor: is out of range; send the last next_cursor", "cursor")
         query = query.where(key < window.cursor if window.newest_first else key > window.cursor)
     query = query.order_by(key.desc() if window.newest_first else key)
     with connection.execute(query if wanted else query.limit(window.limit + 1)) as found:

@@ -190,8 +190,8 @@ class Study(Design):
             cure = (
                 "use fewer" if actions[1:] else 'the first does nothing, as in ["none", "prompt"]'
             )
-            cause = f"a study has at least 2 and at most {limits.ACTIONS} actions, and this has {len(actions)}"
-            raise refuse("actions", f"{cause}; {cure}")
+            cause = f"a study has at least 2 and at most {limits.ACTIONS} actions"
+            raise refuse("actions", f"{cause}, and this has {len(actions)}; {cure}")
         if not given.get("utility") and isinstance(outcome, Mapping):
             given["outcome"] = {**outcome, "utility": outcome.get("utility", {})}
         randomization = given.get("randomization", {})

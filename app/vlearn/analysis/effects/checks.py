@@ -59,12 +59,13 @@ def find_wild(block: RandomizedRows, ranges: Mapping[str, UsualRange]) -> list[W
 
     def where(row: int) -> str:
         places = [f"patient {log.patients[log.patient[row]]}"]
+        places += [] if log.file_row is None else [f"row {log.file_row[row]}"]
         if log.indexed[row]:
             return ", ".join([*places, f"time {log.time[row]:g}"])
         return ", ".join([*places, f"{datetime.fromtimestamp(log.time[row], UTC):%F %H:%M} UTC"])
 
     return [
-        WildValue(name, block.values[name][row], where(row))
+        WildValue(name, float(block.values[name][row]), where(row))
         for name, usual in ranges.items()
         for row in np.flatnonzero(usual.outside(block.values[name], wild.FAR) & ~log.pilot).tolist()
     ]

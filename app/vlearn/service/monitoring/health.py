@@ -6,6 +6,7 @@ from itertools import chain
 
 from sqlalchemy import Connection
 
+from vlearn.analysis.checks import wild
 from vlearn.messages import Reply
 from vlearn.service.context import Service, Time, Trial
 from vlearn.service.decisions.situations import YEAR_2000
@@ -51,15 +52,16 @@ def check(service: Service, study: str) -> Health:
         silent = _silent(connection, trial, ongoing, moment)
         refused = health.refused(connection, trial.id, moment - DAY)
         last_fit = health.last_ended_fit(connection, trial.id)
+        recent = _recent(connection, trial, ongoing.values(), moment)
         standing = chain(
             _failed_fit(last_fit),
             _overdue_fit(connection, trial, last_fit, moment),
             _rejected_fits(connection, trial),
-            _extreme_data(everyone),
+            _extreme_data(everyone, recent),
             _clock_jumps(connection, trial, ongoing, moment),
             _refused_requests(refused),
             _silent_patients(trial, silent),
-            _of_decisions(connection, trial, ongoing.values(), moment),
+            _of_decisions(recent, moment) if recent else (),
         )
         return Health(
             checked_at=moment,
@@ -85,9 +87,11 @@ def named_patients(service: Service, study: str, only: str | None = None) -> dic
     with service.reading(study) as (connection, trial):
         among = patients.everyone(connection, trial.id, only)
         ongoing = _ongoing(trial, among)
+        everyone = among if only is None else patients.everyone(connection, trial.id)
+        recent = _recent(connection, trial, _ongoing(trial, everyone).values(), moment)
         standing = chain(
             _silent_patients(trial, _silent(connection, trial, ongoing, moment)),
-            _extreme_data(among),
+            _extreme_data(among, recent),
             _clock_jumps(connection, trial, ongoing, moment),
         )
         return {} if trial.complete else {one.kind: one.patients for one in standing}
@@ -164,18 +168,29 @@ def _rejected_fits(connection: Connection, trial: Trial) -> Iterator[Alert]:
         yield Alert(kind="rejected_fits", message=message, count=len(rejected), last_at=last_at)
 
 
-def _extreme_data(everyone: Sequence[Record]) -> Iterator[Alert]:
+def _extreme_data(everyone: Sequence[Record], recent: RecentDecisions | None) -> Iterator[Alert]:
     """Whoever a fit learns from can sway it, also a pilot's patient or a complete one."""
-    if flagged := [one for one in everyone if one.flag and not one.excluded]:
-        causes = dict.fromkeys(without_lags(one.flag) for one in flagged)
-        reasons = "; ".join(list(causes)[:3])
+    wild_now = dict(_wild_values(recent)) if recent else {}
+    reasons = {one.name: one.flag or wild_now.get(one.id) for one in everyone if not one.excluded}
+    if flagged := {name: without_lags(reason) for name, reason in reasons.items() if reason}:
+        causes = "; ".join(list(dict.fromkeys(flagged.values()))[:3])
         yield Alert(
             kind="extreme_data",
-            message=f"{_some(len(flagged), 'patient')} singled out by the last fit, for {reasons}."
+            message=f"{_some(len(flagged), 'patient')} singled out, for {causes}."
             " Check their phone, and exclude them if their data is wrong.",
             count=len(flagged),
-            patients=[one.name for one in flagged],
+            patients=list(flagged),
         )
+
+
+def _wild_values(recent: RecentDecisions) -> Iterator[tuple[int, str]]:
+    """Patients' ids, each with what they sent. This waits for no fit."""
+    values = recent.state | recent.outcome
+    extremes = {name: wild.Extremes.of(recent.patient, one) for name, one in values.items()}
+    for name, usual in wild.exceeded(extremes, wild.GROSS).items():
+        if not (recent.study.state.get(name) or recent.study.outcome[name]).levels:
+            for patient in recent.patient[usual.outside(values[name], wild.GROSS)].tolist():
+                yield patient, f"a value of {name} far from all others"
 
 
 def without_lags(flag: str) -> str:
@@ -236,21 +251,25 @@ def _silent_patients(trial: Trial, silent: Sequence[Record]) -> Iterator[Alert]:
         )
 
 
-def _of_decisions(
+def _recent(
     connection: Connection, trial: Trial, ongoing: Iterable[Record], moment: int
-) -> Iterator[Alert]:
+) -> RecentDecisions | None:
     settings = trial.study.monitoring
     heard = _last_heard(one for one in ongoing if not one.excluded)
     # Windows end at the latest decision, so that trouble does not vanish when the app stops.
     end, window = min(moment, max(heard.values(), default=0)), span(settings.window)
     since = min(end - window, moment - span(settings.outcome_within)) - window
     among = [patient for patient, at in heard.items() if at >= since]
-    if rows := health.sample(connection, among, max(since, YEAR_2000)):
-        recent = RecentDecisions.of(trial.study, rows, added_in(connection, trial.id, trial.study))
-        yield from alerts.missing_outcomes(recent, moment)
-        yield from alerts.action_rates(recent)
-        yield from alerts.state_drift(recent)
-        yield from alerts.stuck_at_floor(recent)
+    if not (rows := health.sample(connection, among, max(since, YEAR_2000))):
+        return None
+    return RecentDecisions.of(trial.study, rows, added_in(connection, trial.id, trial.study))
+
+
+def _of_decisions(recent: RecentDecisions, moment: int) -> Iterator[Alert]:
+    yield from alerts.missing_outcomes(recent, moment)
+    yield from alerts.action_rates(recent)
+    yield from alerts.state_drift(recent)
+    yield from alerts.stuck_at_floor(recent)
 
 
 def _some(number: int, noun: str) -> str:

@@ -55,6 +55,7 @@ class Log:
     left_out: Mapping[str, int]  # rows that never reached the log, by reason
     notes: tuple[str, ...] = ()  # what the reader assumed or repaired
     probabilities: Floats | None = None  # [rows, actions], if more than two; NaN is unknown
+    file_row: Ints | None = None  # the row's number in the table that it was read from
 
     def __len__(self) -> int:
         return len(self.patient)

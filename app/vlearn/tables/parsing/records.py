@@ -47,8 +47,9 @@ def read_log(study: Study, data: Any) -> Log:
     excluded = found.arrays["excluded"][found.kept]
     if excluded.any():
         found.left_out["the patient is excluded"] = int(excluded.sum())
-    found.keep(found.kept[~excluded])
-    return found.log(study, slice(None))
+    found.keep(kept := found.kept[~excluded])
+    log = found.log(study, slice(None))
+    return replace(log, file_row=sheet.cells.table.rows[kept][log.origin])
 
 
 def read_records(study: Study, data: Any) -> Iterator[Records]:
