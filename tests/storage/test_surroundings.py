@@ -5,16 +5,17 @@ import sqlite3
 import psycopg
 import pytest
 
+from tests.harness.trials import create
 from vlearn.errors import InvalidInput
 from vlearn.service import studies
-from vlearn.service.access import COMMAND_LINE
 from vlearn.service.context import Service
 from vlearn.storage.paging import Window
 
 
-def test_a_cursor_beyond_any_id(service):
+def test_a_cursor_beyond_any_revision(service):
+    create(service)
     with pytest.raises(InvalidInput, match="cursor: is out of range"):
-        studies.listing(service, COMMAND_LINE, Window(cursor=9_000_000_000_000))
+        studies.revisions(service, "simple", Window(cursor=9_000_000_000_000))
 
 
 def test_an_old_sqlite(tmp_path, monkeypatch):

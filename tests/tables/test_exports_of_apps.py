@@ -211,5 +211,6 @@ def test_a_rehearsed_log_is_read_back_with_its_arms_and_zones(tmp_path):
         log = read_log(study.amended({"columns": settings}), tmp_path / "log.csv")
         assert contents(log) == contents(played) and (log.arm == played.arm).all()
         assert (np.take(log.zones, log.zone) == np.take(played.zones, played.zone)).all()
+    assert "150 rows have no arm" in read_log(study, played.frame().drop("arm")).notes[0]
     with pytest.raises(InvalidInput, match=r"columns.arm: .* no \[arms\]"):
         read_log(STUDY.amended({"columns": {"arm": "place"}}), pd.DataFrame(ROWS))

@@ -42,6 +42,8 @@ def notes_on(
     """The notes are stored with a fit, so they hold no patient's name."""
     yield from _of_headers(cells)
     yield from _of_patients(names)
+    if study.arms and (armless := int(((arrays["arm"] < 0) & ~arrays["pilot"])[kept].sum())):
+        yield f"{armless:,} rows have no arm; fill it in, or name its column as arm in [columns]."
     for name in arrays:
         if name.startswith(("state.", "outcome.")):
             yield from _of_numbers(name.partition(".")[2], arrays[name][kept])
