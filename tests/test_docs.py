@@ -105,7 +105,10 @@ def test_the_tutorial_runs_as_written(tmp_path):
             with suppress(ProcessLookupError):
                 os.killpg(shell.pid, signal.SIGKILL)
     assert status == 0, output.read_text()
-    assert "is better than the starting" in (tmp_path / "results" / "summary.txt").read_text()
+    assert "38 patients give a power" in output.read_text()
+    assert not re.search("warning|doubt", output.read_text(), re.IGNORECASE)
+    assert re.search(r"place=work +−\d+ \(−\d+ to −", output.read_text())
+    assert "starting probabilities" in (tmp_path / "results" / "summary.txt").read_text()
     assert (tmp_path / "board.html").exists() and (tmp_path / "rehearsal.svg").exists()
 
 

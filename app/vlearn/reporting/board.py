@@ -128,8 +128,8 @@ class Board:
             table(
                 "Adherence and missing outcomes",
                 "Days run from a patient’s first decision to the end of their part or the cut-off. "
-                f"An outcome is due {self.study.monitoring.outcome_within} after a decision at "
-                "which the patient was available.",
+                f"An outcome is due {words.duration(self.study.monitoring.outcome_within)} after "
+                "a decision at which the patient was available.",
                 {
                     "Days with a decision": ("days seen", "days"),
                     "Available at a decision": ("available", "decisions"),
