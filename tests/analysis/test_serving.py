@@ -63,7 +63,7 @@ def test_probabilities_obey_any_rules_floor_and_epsilon(
     assert probabilities.sum() == pytest.approx(1, abs=1e-12)
     assert (probabilities[~expected] == 0).all()
     assert (probabilities[expected] >= floor).all()
-    action = draw(probabilities.tolist(), chance)
+    action = draw(probabilities[None], np.array([chance]))[0]
     assert probabilities[action] > 0
     assert -1e-12 <= chance - probabilities[:action].sum() <= probabilities[action] + 1e-12
 
@@ -71,7 +71,8 @@ def test_probabilities_obey_any_rules_floor_and_epsilon(
 def test_a_million_draws_agree_with_their_probabilities():
     probabilities, draws = np.array([0.5, 0.0, 0.001, 0.499]), 1_000_000
     slices = probabilities.tolist()
-    actions = [draw(slices, uniform(b"secret", f"p{n % 100}", str(n))) for n in range(draws)]
+    chances = np.array([uniform(b"secret", f"p{n % 100}", str(n)) for n in range(draws)])
+    actions = draw(np.tile(slices, (draws, 1)), chances)
     error = np.bincount(actions) / draws - probabilities
     assert (abs(error) <= 4 * np.sqrt(probabilities * (1 - probabilities) / draws)).all()
 

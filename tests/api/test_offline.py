@@ -73,7 +73,7 @@ def test_there_is_no_shopping_for_a_draw(phone, server):
     assert server.audit(study).differences == []
 
 
-def test_only_what_was_followed_is_learned_from_and_a_bad_entry_holds_up_no_other(phone, server):
+def test_every_reported_draw_is_learned_from_and_a_bad_entry_holds_up_no_other(phone, server):
     client, study = phone
     first, second, third = client.schedule(study, "a", entries(WEEK[:9:4]))
     other = "treat" if second.action == "none" else "none"
@@ -86,7 +86,10 @@ def test_only_what_was_followed_is_learned_from_and_a_bad_entry_holds_up_no_othe
     answers = client.observe_all(study, "a", queue)
     assert [one.status for one in answers] == [201, 201, 422, 422]
     assert (answers[1].observation.drawn, answers[2].problem.field) == (second.action, "state.x")
-    assert [row["probability"] for row in history(client, study, "a")] == [first.probability, None]
+    assert [row["probability"] for row in history(client, study, "a")] == [
+        first.probability,
+        second.probability,
+    ]
 
     client.request("POST", f"/v1/studies/{study}/patients/a/pause")
     [withheld] = client.schedule(study, "a", entries([third.at]))

@@ -7,8 +7,8 @@ from collections import Counter
 import pytest
 from sqlalchemy import text
 
+from tests.decisions.test_doses import ask
 from tests.harness.trials import create, hour, refit, run_hours
-from tests.service.test_doses import ask
 from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Enrolment
 from vlearn.service import studies, transfer

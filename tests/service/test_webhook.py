@@ -116,5 +116,5 @@ def test_a_worker_sends_alerts_and_keeps_the_address_out_of_its_log(tmp_path, ho
 def test_an_unusable_address_is_refused_without_being_quoted(monkeypatch, url):
     monkeypatch.setenv("VLEARN_WEBHOOK_URL", url)
     with pytest.raises(InvalidInput, match="VLEARN_WEBHOOK_URL is not usable") as refusal:
-        webhook.address()
+        webhook.watch()
     assert "secret" not in str(refusal.value)

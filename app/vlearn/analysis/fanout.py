@@ -1,6 +1,5 @@
 """Run independent tasks: on a Dask cluster if there is one, else here or in local processes."""
 
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -9,6 +8,7 @@ from typing import TypeVar
 
 from vlearn.blocks import cluster
 from vlearn.blocks.processes import cores, pool
+from vlearn.settings import settings
 
 WORTH_PROCESSES = 5.0  # seconds of work; a process takes about one to start
 
@@ -24,7 +24,7 @@ def fan_out(
     """`map(work, tasks)`, in order. `work` must be importable, and safe to run twice."""
     if _inside_task.get() or not tasks:
         return map(work, tasks)
-    if address := os.environ.get(cluster.SCHEDULER):
+    if address := settings().dask_scheduler:
         return _on_cluster(address, partial(_run, work), tasks)
     return _locally(partial(_run, work), tasks, processes or cores())
 

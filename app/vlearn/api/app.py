@@ -10,7 +10,7 @@ from fastapi_offline import FastAPIOffline
 import vlearn
 from vlearn.api import openapi
 from vlearn.api.batcher import Batcher
-from vlearn.api.http.cors import allowed_origins, with_cors
+from vlearn.api.http.cors import with_cors
 from vlearn.api.http.edge import Edge
 from vlearn.api.http.express import Express
 from vlearn.api.http.problems import handle_errors
@@ -28,6 +28,7 @@ from vlearn.api.routes import (
 from vlearn.service.context import Service
 from vlearn.service.decisions.decide import decide
 from vlearn.service.decisions.outcomes import record
+from vlearn.settings import settings
 
 # Routes are matched in order, so the busiest come first.
 ROUTERS = [
@@ -68,7 +69,7 @@ def create_app(service: Service) -> FastAPI:
     app.add_middleware(Express)
     app.add_middleware(Edge)
     # Outside all the rest, so that a browser can read the reply to any failure too.
-    inner, origins = app.build_middleware_stack, allowed_origins()
+    inner, origins = app.build_middleware_stack, settings().cors_origins
     app.build_middleware_stack = lambda: with_cors(inner(), origins)  # type: ignore[method-assign]
     handle_errors(app)
     for router in (*ROUTERS, documents.browsing):

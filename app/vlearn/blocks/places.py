@@ -1,6 +1,5 @@
 """Choose where work runs: on a Dask cluster if there is one, else in local processes or here."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
@@ -8,6 +7,7 @@ from typing import Any
 
 from vlearn.blocks import cluster, processes
 from vlearn.blocks.collection import Block, Blocks
+from vlearn.settings import settings
 
 WORTH_A_PROCESS = 4  # blocks; a process takes about as long to start as two take to fit
 MOST_PROCESSES = 4  # each takes about 250 MB; a cluster is the way to more
@@ -19,7 +19,7 @@ Spread = Callable[[Iterable[Block]], Blocks[Block]]
 def workers() -> Iterator[Spread[Any]]:
     """Like `Blocks.of`, with the blocks spread over what there is, until the context ends."""
     with ExitStack() as stack:
-        if address := os.environ.get(cluster.SCHEDULER):
+        if address := settings().dask_scheduler:
             client = stack.enter_context(cluster.connect(address))
             yield lambda blocks: Blocks(cluster.Scattered.of(client, blocks))
         else:

@@ -16,13 +16,13 @@ from fastapi import FastAPI
 from threadpoolctl import threadpool_limits
 
 from vlearn.api.app import create_app
-from vlearn.api.http.cors import allowed_origins
 from vlearn.api.http.protocol import Protocol
 from vlearn.errors import InvalidInput, VlearnError
 from vlearn.service import log_format
 from vlearn.service.context import Service
-from vlearn.service.fitting.worker import Worker, lease_seconds
+from vlearn.service.fitting.worker import Worker
 from vlearn.service.monitoring import webhook
+from vlearn.settings import settings
 from vlearn.web.site import with_pages
 
 EXIT_SECONDS = 3
@@ -42,10 +42,8 @@ def check_address(host: str, port: int) -> None:
 def serve(host: str, port: int, workers: int, fit_worker: bool, log_level: str) -> None:
     os.environ["VLEARN_LOG_LEVEL"] = log_level
     log_format.configure(log_level)
-    allowed_origins()
     webhook.watch()
     if fit_worker:
-        lease_seconds()
         threading.Thread(target=_keep_a_worker, args=[log_level], daemon=True).start()
     try:
         uvicorn.run(
@@ -69,7 +67,7 @@ def serve(host: str, port: int, workers: int, fit_worker: bool, log_level: str) 
 
 def application() -> FastAPI:
     """What each answering process runs."""
-    log_format.configure(os.environ["VLEARN_LOG_LEVEL"])
+    log_format.configure(settings().log_level)
     threadpool_limits(1)
     _end_with_parent()
     app = with_pages(create_app(Service()))

@@ -65,4 +65,5 @@ def _in_words(report: Audit) -> str:
         f"{count(report.derived, 'decision')} derived again; {report.not_drawn:,} chosen elsewhere"
     )
     digest = f" Its digest is {report.digest}." if report.digest else ""
+    lines += [f"{report.study}: warning: {one}" for one in report.warnings]
     return "\n".join([*lines, f"{report.study}: {verdict}. {counts}.{digest}"])

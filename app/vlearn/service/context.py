@@ -1,7 +1,6 @@
 """The service's handle on its database, and a study as it stands at one moment."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,9 +12,11 @@ from sqlalchemy import Connection
 from vlearn.analysis.policies.policy import Policy
 from vlearn.errors import Conflict, NotFound
 from vlearn.messages import Reply
+from vlearn.settings import settings
 from vlearn.storage.db.database import Database, lock
 from vlearn.storage.db.migrate import migrate
 from vlearn.storage.paging import Record
+from vlearn.storage.queries import logs
 from vlearn.storage.records import patients, policies, studies
 from vlearn.storage.values import SECOND, load, now, to_datetime
 from vlearn.study import Study
@@ -55,6 +56,7 @@ class Trial:
     paused: bool
     held: bool
     complete: bool
+    added_at: Mapping[str, int]  # when an amendment added each variable that has an `earlier`
 
     def patient(self, connection: Connection, name: str) -> patients.Patient:
         found = patients.find(connection, self.id, [name], self.version)
@@ -89,7 +91,7 @@ class Service:
         self, database: Database | str | None = None, admin_token: str | None = None
     ) -> None:
         self.database = database if isinstance(database, Database) else Database(database)
-        self.admin_token = admin_token or os.environ.get("VLEARN_ADMIN_TOKEN") or None
+        self.admin_token = admin_token or settings().admin_token
         self.ready_until = 0.0
         self._trials: dict[str, Trial] = {}
         try:
@@ -122,6 +124,7 @@ class Service:
                 paused=row.paused,
                 held=row.held,
                 complete=row.completed_at is not None,
+                added_at=logs.added_at(connection, row.id, study),
             )
         return trial
 

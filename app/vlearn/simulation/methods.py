@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vlearn.analysis.fitting.refit import Version, refit
+from vlearn.analysis.fitting.verdict import verdict
 from vlearn.analysis.learn import learn
 from vlearn.analysis.policies.serving import by_protocol, serve
 from vlearn.analysis.sample import Sample
@@ -77,14 +78,15 @@ def constant(probabilities: Floats) -> Rule:
 
 
 class VLearning(Method):
-    """What the service does, with an admin who approves whatever passes."""
+    """What the service does. If promotion is manual, the admin approves what "auto" would."""
 
     learns = True
 
     def update(self, log: Log) -> str | None:
         candidate = refit(self.study, log, self.version)
-        if not candidate.promote:
-            return candidate.reason
+        promotion, reason = verdict(candidate)
+        if promotion != "active":
+            return reason
         self.version = candidate.version
         return None
 

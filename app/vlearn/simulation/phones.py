@@ -1,12 +1,14 @@
 """Simulated patients whose phones talk to a real service, and send only what they sense."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
 
 from vlearn.arrays import Ints
 from vlearn.client import Client
+from vlearn.errors import InvalidInput
 from vlearn.messages import Decision
 from vlearn.simulation.cohort import Cohort
 from vlearn.study.spec.variables import Inputs, Value, to_values
@@ -30,17 +32,19 @@ class Phones:
         who = np.flatnonzero(cohort.deciding).tolist()
         actions = np.zeros(len(cohort.names), dtype=np.int64)
 
-        def report(patient: int, decision: Decision) -> None:
-            if reported[patient] and (values := to_values(study.outcome, outcome, patient)):
-                name = cohort.names[patient]
+        def report(patient: int, decision: Decision | None) -> None:
+            name, values = cohort.names[patient], to_values(study.outcome, outcome, patient)
+            if decision and reported[patient] and values:
                 self.client.report(self.study, name, decision.key, values, delivered=True)
+            if cohort.withdrawn[patient]:
+                self.client.request("POST", f"/v1/studies/{self.study}/patients/{name}/withdraw")
 
         for patient in who:
             if not cohort.turn[patient]:
                 self._enrol(patient)
         with ThreadPoolExecutor(AT_ONCE) as pool:
             decisions = list(pool.map(self._ask, who))
-            actions[who] = [study.actions.index(one.action) for one in decisions]
+            actions[who] = [study.actions.index(one.action) if one else 0 for one in decisions]
             outcome, reported = cohort.live(actions)
             list(pool.map(report, who, decisions))
         return actions, outcome
@@ -51,12 +55,15 @@ class Phones:
         zone = cohort.zones[cohort.zone[patient]]
         self.client.enrol(self.study, cohort.names[patient], timezone=zone, baseline=baseline)
 
-    def _ask(self, patient: int) -> Decision:
+    def _ask(self, patient: int) -> Decision | None:
+        """None if the state is refused."""
         cohort = self.cohort
-        return self.client.decide(
-            self.study,
-            cohort.names[patient],
-            self.state_of(patient),
-            at=datetime.fromtimestamp(cohort.time(cohort.step)[patient], UTC),
-            available=bool(cohort.moment.available[patient]),
-        )
+        with suppress(InvalidInput):
+            return self.client.decide(
+                self.study,
+                cohort.names[patient],
+                self.state_of(patient),
+                at=datetime.fromtimestamp(cohort.time(cohort.step)[patient], UTC),
+                available=bool(cohort.moment.available[patient]),
+            )
+        return None

@@ -23,6 +23,7 @@ class Record:
         self.outcome = {name: np.full(shape, np.nan) for name in self.study.outcome}
         self.action, self.probability = np.zeros(shape, dtype=np.int64), np.ones(shape)
         self.available, self.reported = np.ones((2, *shape), dtype=bool)
+        self.stored = np.zeros(shape, dtype=bool)  # the service did not refuse it
         self.allowed = np.ones((*shape, len(self.study.actions)), dtype=bool)
         self.probabilities = np.full(self.allowed.shape, np.nan)
 
@@ -31,13 +32,21 @@ class Record:
         _write(self.state, cells, moment.state)
         self.available[cells] = moment.available[who]
 
+    def note_draws(
+        self, cells: Cells, action: Ints, allowed: Bools, probabilities: Floats, stored: Bools
+    ) -> None:
+        self.action[cells], self.allowed[cells], self.stored[cells] = action, allowed, stored
+        self.probability[cells] = probabilities[np.arange(len(action)), action]
+        self.probabilities[cells] = probabilities
+
     def note_outcomes(self, cells: Cells, outcome: Mapping[str, Floats], reported: Bools) -> None:
         _write(self.outcome, cells, outcome)
         self.reported[cells] = reported[cells[0]]
 
     def so_far(self) -> Log:
         """What the service would hold at this step."""
-        return self.log(self.first(np.clip(self.cohort.turn, 0, self.cohort.lengths)))
+        who, turn = np.nonzero(self.stored)
+        return self.log((who, turn))
 
     def utilities(self) -> Floats:
         """[patients, decisions] at the end, reported or not. NaN follows a patient's last."""
@@ -49,19 +58,12 @@ class Record:
 
     def played(self, utility: Floats, notes: list[str]) -> Played:
         columns: dict[str, Any] = vars(self.so_far()) | {"notes": tuple(notes)}
-        return Played(**columns, study=self.study, utility=utility[self.first(self.cohort.lengths)])
+        return Played(**columns, study=self.study, utility=utility[self.stored[:, :-1]])
 
     def first(self, counts: Ints) -> Cells:
         """The first `counts` turns of each patient."""
         who, turn = np.nonzero(np.arange(self.action.shape[1]) < counts[:, None])
         return who, turn
-
-    def latest_doses(self, who: Ints, steps: int) -> Cells:
-        """These patients' present turns, each after their treatments of the last `steps`."""
-        back = np.arange(min(steps, self.action.shape[1]), -1, -1)
-        turns = np.maximum(self.cohort.turn[who, None] - back, -1)
-        row, column = np.nonzero((self.action[who[:, None], turns] > 0) | (back == 0))
-        return who[row], turns[row, column]
 
     def log(self, cells: Cells, as_reported: bool = True) -> Log:
         cohort, (who, turn) = self.cohort, cells

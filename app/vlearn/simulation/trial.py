@@ -1,13 +1,16 @@
 """One simulated trial: a cohort, a method, and the service's own way to each decision."""
 
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from vlearn.analysis.fitting.refit import is_due
+from vlearn.analysis.policies.serving import draw, key_at, uniform
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.decision.doses import SECOND, Dose, reach
+from vlearn.decision.step import Moments, decide, remember
 from vlearn.errors import NotEnoughData
 from vlearn.learning.policy import renormalize
 from vlearn.simulation.cohort import Cohort
@@ -17,14 +20,14 @@ from vlearn.simulation.plan import Plan
 from vlearn.simulation.played import Played
 from vlearn.simulation.record import Record
 from vlearn.simulation.worlds import World
-from vlearn.study import Inputs, Study
+from vlearn.study import Inputs
 from vlearn.study.data.log import NO_ARM
+from vlearn.study.data.runs import changes
 from vlearn.study.memory import Memory
-from vlearn.study.protocol.rules import allowed_by, condition_bars, dose_bars
-from vlearn.study.protocol.zones import SECONDS_PER_DAY
-from vlearn.study.spec.arms import allocate
+from vlearn.study.protocol.constraints import overspent
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
+from vlearn.study.spec.arms import allocate, stratum_of
 from vlearn.study.spec.cron import next_due
-from vlearn.study.spec.section import seconds
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,12 @@ class Streams:
     nature: np.random.Generator
     rota: np.random.Generator
     draws: np.random.Generator
+    secret: bytes | None = None  # if given, the arms and the draws are those of a service with it
 
     @classmethod
     def of(cls, seed: int | tuple[int, ...]) -> Self:
-        return cls(*np.random.default_rng(seed).spawn(3))
+        nature, rota, draws = np.random.default_rng(seed).spawn(3)
+        return cls(nature, rota, draws)
 
 
 def run_trial(
@@ -59,10 +64,11 @@ def run_trial(
     checked = world if isinstance(world, CheckedWorld) else CheckedWorld(method.study, world)
     cohort = Cohort(checked, plan, streams.nature, streams.rota)
     burn_in(cohort, streams.draws)
-    service = _Service(cohort, method, _arms(cohort, streams.rota.bytes(16)))
+    secret = streams.rota.bytes(16)
+    service = _Service(cohort, method, _arms(cohort, streams.secret or secret))
     while not cohort.is_over:
         service.refit_if_due()
-        service.step(streams.draws.random(plan.patients))
+        service.step(_chances(cohort, streams))
     return service.result()
 
 
@@ -70,8 +76,9 @@ def burn_in(cohort: Cohort, rng: np.random.Generator) -> None:
     """The world's decisions before the trial, under the starting probabilities."""
     start = cohort.study.start
     while cohort.step < 0:
-        offered = renormalize(start, _on_offer(cohort.study, cohort.moment.available))
-        cohort.live(_draw(offered, rng.random(len(offered))))
+        allowed = cohort.moment.available[:, None] | (np.arange(len(start)) == 0)
+        offered = renormalize(start, allowed)
+        cohort.live(draw(offered, rng.random(len(offered))))
 
 
 class _Service:
@@ -81,7 +88,8 @@ class _Service:
         self.cohort, self.method, self.study = cohort, method, method.study
         self.record, self.memory = Record(cohort, arm), Memory(self.study)
         self.held, self.names = self.memory.blank(len(arm)), np.array(cohort.names)
-        self.reach = cohort.plan.steps_within(_reach_of_doses(self.study))
+        self.reach = reach(self.study)
+        self.doses: list[deque[Dose]] = [deque() for _ in arm] if self.reach else []
         self.setbacks: list[str | None] = []
         self.fitted, self.last_fit = False, self._now()
         self.new = np.zeros(len(arm), dtype=np.int64)  # each patient's decisions since then
@@ -103,28 +111,39 @@ class _Service:
         if not len(who):
             cohort.live(actions)
             return
-        cells, held = (who, cohort.turn[who]), self.held[who]
+        cells, moments = (who, cohort.turn[who]), self._moments(who)
         record.note_states(who)
-        state = {name: column[who] for name, column in cohort.moment.state.items()}
-        time = cohort.time(cohort.step, who)
-        inputs = self.memory.read(held, state, time, cohort.zones, cohort.zone[who])
-        allowed = self._allowed(who, inputs)
-        offered = self._offered(Rows(self.names[who], inputs, allowed, record.arm[who]))
-        actions[who] = drawn = _draw(offered, chances[who])
-        record.action[cells], record.allowed[cells] = drawn, allowed
-        record.probability[cells] = offered[np.arange(len(who)), drawn]
-        record.probabilities[cells] = offered
+
+        def server(inputs: Inputs, allowed: Bools) -> Floats:
+            return self.method.probabilities(
+                Rows(self.names[who], inputs, allowed, record.arm[who])
+            )
+
+        made = decide(self.memory, moments, server, chances[who])
+        # A phone whose request is refused does nothing, and the service has no row for it.
+        stored = np.ones(len(who), dtype=bool)
+        stored[list(made.refusals)] = False
+        actions[who] = made.action * stored
+        record.note_draws(cells, actions[who], made.allowed, made.probabilities, stored)
+        for row in np.flatnonzero(actions[who]).tolist() if self.reach else ():
+            zone = moments.zones[moments.zone[row]]
+            self.doses[who[row]].append(Dose(moments.at[row], zone, made.action[row]))
 
         outcome, reported = cohort.live(actions)
         record.note_outcomes(cells, outcome, reported)
         record.note_states(who)
         known = {name: np.where(reported, one, np.nan)[who] for name, one in outcome.items()}
-        self.held[who] = self.memory.push(held, inputs, drawn, allowed, known)
-        self.new[who] += 1
+        inputs = made.situation.inputs
+        after = remember(self.memory, moments, inputs, made.action, made.allowed, known)
+        self.held[who[stored]] = after[stored]
+        self.new[who] += stored
 
     def result(self) -> SimulatedTrial:
         cohort, study, utility = self.cohort, self.study, self.record.utilities()
-        log, turns = self.record.played(utility, _notes(cohort)), np.arange(utility.shape[1])
+        log, turns = (
+            self.record.played(utility, _notes(cohort) + self._notes()),
+            np.arange(utility.shape[1]),
+        )
         gone = turns >= cohort.lengths[:, None]
         if study.exit_utility is not None:
             missed = gone & (turns < cohort.planned[:, None]) & cohort.driven_out[:, None]
@@ -132,31 +151,44 @@ class _Service:
         treated = np.where(gone, np.nan, self.record.action[:, :-1] > 0)
         return SimulatedTrial(log, utility, treated, cohort.driven_out, self.setbacks)
 
-    def _allowed(self, who: Ints, inputs: Inputs) -> Bools:
-        allowed = _on_offer(self.study, self.cohort.moment.available[who])
-        allowed &= allowed_by(condition_bars(self.study, inputs), *allowed.shape)
-        if any(rule.max_per_day or rule.min_gap for rule in self.study.rules.values()):
-            log = self.record.log(self.record.latest_doses(who, self.reach))
-            present = np.cumsum(np.bincount(log.patient)) - 1
-            allowed &= allowed_by(dose_bars(self.study, log), *log.allowed.shape)[present]
-        return allowed
+    def _moments(self, who: Ints) -> Moments:
+        cohort = self.cohort
+        at = (cohort.time(cohort.step, who) * SECOND).round().astype(np.int64)
+        doses = [self.doses[patient] for patient in who.tolist()] if self.reach else []
+        for own, time in zip(doses, at.tolist(), strict=False):
+            while own and own[0].at < time - self.reach:
+                own.popleft()
+        return Moments(
+            at=at,
+            zones=cohort.zones,
+            zone=cohort.zone[who],
+            state={name: column[who] for name, column in cohort.moment.state.items()},
+            available=cohort.moment.available[who],
+            paused=np.zeros(len(who), dtype=bool),
+            held=self.held[who],
+            doses=doses,
+        )
 
-    def _offered(self, rows: Rows) -> Floats:
-        """A state that the service would refuse, for a missing value, gets the first action."""
-        known = ~np.any([np.isnan(rows.inputs[name]) for name in self.study.variables], axis=0)
-        if known.all():
-            return self.method.probabilities(rows)
-        offered = _on_offer(self.study, np.zeros(len(known), dtype=bool)).astype(float)
-        if known.any():
-            offered[known] = self.method.probabilities(rows.take(known))
-        return offered
+    def _notes(self) -> list[str]:
+        notes, record = [], self.record
+        if record.stored.sum() < self.cohort.lengths.sum():
+            notes.append(
+                "The service would refuse some states, for a value that is missing or cannot be "
+                "worked out. Those decisions got the first action, and are not in the log."
+            )
+        if self.study.budgets:
+            log = record.so_far()
+            day = local_time(log.time, log.zones, log.zone) // SECONDS_PER_DAY
+            days = int((changes(log.patient) | changes(day)).sum())
+            notes += overspent(self.study, np.bincount(log.action), days).values()
+        return notes
 
     def _now(self) -> float:
         return float(self.cohort.time(self.cohort.step).max())
 
     def _is_due(self) -> bool:
         study, learning = self.study, self.study.learning
-        if np.count_nonzero(self.cohort.turn > 0) < learning.min_patients:
+        if self.record.stored.any(axis=1).sum() < learning.min_patients:
             return False
         if learning.schedule:
             due = next_due(learning.schedule, study.timezone, self.last_fit)
@@ -167,29 +199,25 @@ class _Service:
 def _arms(cohort: Cohort, secret: bytes) -> Ints:
     """Each patient's arm, allocated in the order of entry."""
     study, arm = cohort.study, np.full(cohort.plan.patients, NO_ARM)
+    strata = {name: study.baseline[name] for name in study.randomization.stratify}
     enrolled: Counter[str] = Counter()
     for patient in range(len(arm)) if study.arms else ():
-        stratum = str([cohort.moment.state[name][patient] for name in study.randomization.stratify])
+        baseline = {name: cohort.moment.state[name][patient].item() for name in strata}
+        stratum = stratum_of(strata, baseline)
         name = allocate(study.arms, secret, stratum, enrolled[stratum])
         arm[patient] = list(study.arms).index(name)
         enrolled[stratum] += 1
     return arm
 
 
-def _on_offer(study: Study, available: Bools) -> Bools:
-    return np.asarray(available[:, None] | (np.arange(len(study.actions)) == 0))
-
-
-def _draw(probabilities: Floats, chances: Floats) -> Ints:
-    """For each row, the action whose slice of [0, 1) holds its chance."""
-    reach = probabilities.cumsum(axis=1)
-    return np.asarray((reach[:, :-1] / reach[:, -1:] <= chances[:, None]).sum(axis=1))
-
-
-def _reach_of_doses(study: Study) -> float:
-    """For how many seconds a dose can bar another. A day may have 25 hours."""
-    gaps = [seconds(rule.min_gap) for rule in study.rules.values() if rule.min_gap]
-    return max([SECONDS_PER_DAY + 3600, *gaps])
+def _chances(cohort: Cohort, streams: Streams) -> Floats:
+    """One uniform number for each patient. A generator makes them faster than a keyed hash."""
+    if not (secret := streams.secret):
+        return streams.draws.random(len(cohort.names))
+    times = (cohort.time(cohort.step) * SECOND).round().astype(np.int64).tolist()
+    return np.array(
+        [uniform(secret, *one) for one in zip(cohort.names, map(key_at, times), strict=True)]
+    )
 
 
 def _notes(cohort: Cohort) -> list[str]:

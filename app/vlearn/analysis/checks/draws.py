@@ -16,7 +16,7 @@ from vlearn.analysis.results.findings import Diagnostic
 from vlearn.arrays import Bools, Floats
 from vlearn.inference.calibration import SURE, TOLERANCE, Calibration
 from vlearn.inference.excursion import LARGEST
-from vlearn.reporting.words import percent
+from vlearn.reporting.words import count, percent
 from vlearn.study import Inputs, Log, Study, encode, feature_names
 from vlearn.study.data.runs import changes
 
@@ -33,6 +33,7 @@ class DrawSums:
     probabilities: Calibration
     reporting: Calibration  # the same columns, times whether the outcome is missing
     weights: Floats  # [2, actions]: Σ 1/p over the draws, and over those with no outcome
+    biased: int  # see `Log.biased`
 
     @classmethod
     def of(
@@ -58,6 +59,7 @@ class DrawSums:
             Calibration.of(action[logged], chance[logged], offered[logged], known[logged]),
             Calibration.of(action, chance, offered, known * unusual[:, None]),
             np.array([np.bincount(action, one / chance, actions) for one in (1, lost)], float),
+            0 if log.biased is None else int(log.biased[rows].sum()),
         )
 
     @property
@@ -68,6 +70,13 @@ class DrawSums:
 
 def of_probabilities(study: Study, sums: DrawSums) -> Iterator[Diagnostic]:
     """Whether the actions were taken as often as their probabilities say, at all times."""
+    if sums.biased:
+        yield warning(
+            "probability_mismatch",
+            f"{count(sums.biased, 'scheduled decision')} from before an upgrade may have a biased "
+            "probability, and so may comparisons. Whether an entry of a schedule was kept then "
+            "depended on its draw.",
+        )
     found, causes = sums.probabilities, _causes(study)
     limits = [SURE_OF_TIME if cause in TIMES else SURE for cause in causes]
     scores = np.abs(found.scores) * (np.abs(found.scores) > limits)

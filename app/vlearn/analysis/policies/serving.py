@@ -3,7 +3,7 @@
 import hmac
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -74,16 +74,21 @@ def by_protocol(
     return preset, learned
 
 
+def key_at(at: int) -> str:
+    """The key of a request that gives none: its time, from microseconds since the epoch."""
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=at)
+    return moment.isoformat().replace("+00:00", "Z")
+
+
 def uniform(secret: bytes, patient: str, key: str) -> float:
     """A number in [0, 1) with 53 random bits, which only the holder of `secret` can predict."""
     digest = hmac.digest(secret, f"{len(patient)}:{patient}{key}".encode(), "sha256")
     return (int.from_bytes(digest[:8]) >> 11) / (1 << 53)
 
 
-def draw(probabilities: Sequence[float], chance: float) -> int:
-    """The action whose slice of [0, 1) holds `chance`."""
-    for action, reach in enumerate(accumulate(probabilities)):
-        if chance < reach:
-            return action
+def draw(probabilities: Floats, chances: Floats) -> Ints:
+    """For each row, the action whose slice of [0, 1) holds its chance."""
+    passed = (probabilities.cumsum(axis=1) <= chances[:, None]).sum(axis=1)
     # Rounding can leave the last slice a hair short of 1.
-    return max(action for action, probability in enumerate(probabilities) if probability > 0)
+    last = probabilities.shape[1] - 1 - (probabilities[:, ::-1] > 0).argmax(axis=1)
+    return np.asarray(np.minimum(passed, last))

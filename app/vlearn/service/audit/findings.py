@@ -27,6 +27,19 @@ class Difference(Reply):
     detail: str
 
 
+class Frequency(Reply):
+    """Whether actions came up as often as their probabilities say, among rows of one origin."""
+
+    way: str
+    rows: int
+    """Those that had a choice of action."""
+    action: str
+    """The one that is furthest from its probabilities."""
+    taken: int
+    expected: float
+    agrees: bool
+
+
 class Audit(Reply):
     study: str
     derived: int
@@ -34,6 +47,9 @@ class Audit(Reply):
     not_drawn: int
     """Observations and imported rows, which were chosen elsewhere."""
     differences: list[Difference]
+    frequencies: list[Frequency] = []
+    warnings: list[str] = []
+    """Of probabilities that cannot be trusted, though their rows were stored correctly."""
     digest: str | None = None
     """Of a completed study's record, as it is now."""
 

@@ -1,196 +1,130 @@
 """From each reported state, and all that was stored before it, to the inputs and the rules.
 
 Each patient's rows are taken in the order in which the service was told of them, through the
-service's own steps. Patients go side by side, so that one array operation serves many.
+decision step. Patients go side by side, so that one array operation serves many.
 """
 
-from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta, timezone
 from functools import partial
-from operator import attrgetter
 
 import numpy as np
 
 from vlearn.arrays import Floats
+from vlearn.decision import step
+from vlearn.decision.doses import zone_positions
+from vlearn.decision.recall import Kept, recall
 from vlearn.service.audit.findings import Archive, Difference, in_batches
+from vlearn.service.audit.past import Past, is_entry
 from vlearn.service.decisions import memories
-from vlearn.service.decisions.rows import still_allowed
-from vlearn.service.decisions.situations import Dose, Moment, bars_at, pushed, read, rule_reach
 from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
-from vlearn.storage.queries import logs
 from vlearn.storage.queries.logs import to_allowed, to_columns
-from vlearn.storage.records.patients import Patient
-from vlearn.storage.schema import decisions, fallbacks, outcomes, replaced_outcomes, scheduled
-from vlearn.storage.values import to_flags
-from vlearn.study import Inputs
+from vlearn.storage.values import SECOND, load, to_flags
+from vlearn.study import Inputs, Study
 from vlearn.study.memory import Memory
-from vlearn.study.protocol.rules import allowed_by
+from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 
 TOLERANCE = 1e-9  # relative: a running sum and one that is traced anew round differently
-_AT = attrgetter("at")
+LARGEST_SHIFT = 2 * 3600  # seconds by which new rules for a time zone may move its clocks
 
-
-class _Past:
-    """What the service had been told of one patient, as it is told more."""
-
-    def __init__(self, history: History) -> None:
-        self.owner, rows = history.patient, history.rows
-        tables = (decisions, scheduled, fallbacks, replaced_outcomes, outcomes)
-        events = [(table, row) for table in tables for row in rows[table]]
-        self.events = iter(sorted(events, key=lambda event: event[1].turn))
-        self.rows: list[Record] = []  # in the order of time
-        self.by_id: dict[int, Record] = {}
-        self.doses: list[Dose] = []
-        self.entries: dict[int, Record] = {}  # those that are open
-        self.given: dict[int, int] = {}
-        self.outcomes: dict[int, str] = {}
-        self.held: Floats | None = None
-        self.memory: Memory | None = None  # that `held` belongs to
-        self.changes: list[tuple[int, str, int, str | None, str]] = []  # still to go into `held`
-
-    def advance(self) -> Record | None:
-        """Take in events up to the next live row or entry, which is returned and not yet added."""
-        for table, row in self.events:
-            if table is scheduled or (table is decisions and not row.imported):
-                return row
-            if table is decisions:
-                self.add(row, None)
-            elif table is fallbacks:
-                self._fall_back(self.by_id[row.decision_id], row)
-            elif decision := self.by_id.get(row.decision_id):
-                self._note(decision, row.outcome)
-        return None
-
-    def add(self, row: Record, held: Floats | None) -> None:
-        self.held, self.changes = held if self.is_latest(row) else None, []
-        insort(self.rows, row, key=_AT)
-        self.by_id[row.id] = row
-        self.entries.pop(row.entry_id, None)
-        if row.action and not row.indexed:
-            insort(self.doses, Dose(row.at, row.zone, row.action), key=_AT)
-
-    def is_latest(self, row: Record) -> bool:
-        return not self.rows or row.at > self.rows[-1].at
-
-    def doses_near(self, at: int, reach: int) -> list[Dose]:
-        first = bisect_left(self.doses, at - reach, key=_AT)
-        return self.doses[first : bisect_right(self.doses, at + reach, key=_AT)]
-
-    def trace(self, archive: Archive, memory: Memory, row: Record) -> Floats:
-        """From the rows before this one. The first release carried on what its policy had seen."""
-        rows = [
-            (
-                *(one.patient_id, one.at, one.action, one.probability, one.source, one.allowed),
-                *(one.zone, one.indexed, one.available, one.revision),
-                *(one.state if row.turn else one.inputs, one.inputs),
-                *(self.outcomes.get(one.id), self.given.get(one.id)),
-            )
-            for one in self.rows[: bisect_left(self.rows, row.at, key=_AT)]
-        ]
-        if not rows:
-            return np.zeros(memory.size)
-        added = logs.added_in(archive.connection, archive.trial.id, memory.study)
-        log = logs.to_log(logs.pack([rows], [self.owner], added), memory.study)
-        return np.asarray(memories.traced(memory, log)[0])
-
-    def _fall_back(self, decision: Record, row: Record) -> None:
-        self.given[decision.id], self.held = row.given, None
-        if decision.action:
-            self.doses.remove(Dose(decision.at, decision.zone, decision.action))
-        insort(self.doses, Dose(row.given_at, decision.zone, row.given), key=_AT)
-
-    def _note(self, decision: Record, outcome: str) -> None:
-        old, self.outcomes[decision.id] = self.outcomes.get(decision.id), outcome
-        if self.held is None or not (self.memory and self.memory.needs_outcomes):
-            return
-        if memories.can_revise(decision, self.rows[-1].revision):
-            later = len(self.rows) - bisect_right(self.rows, decision.at, key=_AT)
-            given = self.given.get(decision.id, decision.action)
-            self.changes.append((later, decision.inputs, given, old, outcome))
-        else:
-            self.held = None
-
-
-Step = tuple[_Past, Record]
+Replayed = tuple[Past, Record]
 
 
 def check_inputs(archive: Archive, group: Sequence[History]) -> Iterator[Difference]:
-    pasts = [_Past(history) for history in group]
-    while steps := [(past, row) for past in pasts if (row := past.advance())]:
+    pasts = [Past(history) for history in group]
+    while batch := [(past, row) for past in pasts if (row := past.advance())]:
         found = list(
             in_batches(
                 partial(_check, archive),
-                steps,
-                lambda step: (step[1].revision, _is_entry(step[1]), step[1].turn > 0),
-                lambda step: (step[0].owner.name, step[1].key),
+                batch,
+                lambda one: (one[1].revision, is_entry(one[1]), one[1].turn > 0, one[1].step),
+                lambda one: (one[0].owner.name, one[1].key),
             )
         )
         yield from found
         # A changed state would make all the later rows differ too, and hide among them.
         stopped = {one.patient for one in found if one.field != "allowed"}
-        pasts = [past for past, _ in steps if past.owner.name not in stopped]
+        pasts = [past for past, _ in batch if past.owner.name not in stopped]
 
 
-def _check(archive: Archive, steps: Sequence[Step]) -> Iterator[Difference]:
-    pasts, rows = zip(*steps, strict=True)
+def _check(archive: Archive, batch: Sequence[Replayed]) -> Iterator[Difference]:
+    rows = [row for _, row in batch]
     memory = archive.memory(rows[0].revision)
-    study, ahead = memory.study, _is_entry(rows[0])
-    moments = _moments(memory, steps)
+    study, ahead = memory.study, is_entry(rows[0])
     stored = to_columns(memory.recorded, [row.inputs for row in rows])
     # An entry's inputs rest on states that were only assumed, so its rules are checked from them.
-    held = memory.blank(0) if ahead else _recall(archive, memory, steps)
-    inputs = stored if ahead else read(memory, held, moments)
-    yield from _compare(steps, stored, inputs, memory.recorded if rows[0].turn else study.variables)
+    held = memory.blank(0) if ahead else _recall(archive, memory, batch)
+    moments = _moments(study, batch, held, stored["clock.hour"])
+    inputs = stored if ahead else step.read(memory, moments)
+    # An earlier release stored fewer of the inputs that every decision has.
+    names = memory.recorded.keys() & (memory.recorded if rows[0].step else load(rows[0].inputs))
+    yield from _compare(batch, stored, inputs, sorted(names | study.variables.keys()))
 
-    reach = rule_reach(study)
-    doses = [past.doses_near(row.at, reach) for past, row in steps]
     # The first release let a stale value satisfy a rule.
     seen = inputs if rows[0].turn else {name: inputs[name] for name in memory.recorded}
-    bars = bars_at(study, moments, seen, np.array([row.paused for row in rows]), doses)
-    for (past, row), flags in zip(
-        steps, allowed_by(bars, len(rows), len(study.actions)), strict=True
-    ):
-        derived = to_flags(flags.tolist())
+    derived = step.under_rules(study, moments, seen).allowed
+    allowed = to_allowed([row.allowed for row in rows], len(study.actions))
+    for place in np.flatnonzero((allowed != derived).any(axis=1)).tolist():
+        past, row = batch[place]
         # Stale values are not among an entry's inputs, and can only have barred more.
-        sound = still_allowed(row, derived) if ahead or row.entry_id else row.allowed == derived
+        sound = (ahead or row.entry_id) and (derived[place] >= allowed[place]).all()
         if not sound and (ahead or row.source == "decision"):
-            detail = f"stored {row.allowed}, derived {derived}"
+            detail = f"stored {row.allowed}, derived {to_flags(derived[place])}"
             yield Difference(patient=past.owner.name, key=row.key, field="allowed", detail=detail)
 
     if ahead:
-        for past, row in steps:
-            past.entries[row.id] = row
+        for past, row in batch:
+            past.add_entry(row)
         return
-    allowed = to_allowed([row.allowed for row in rows], len(study.actions))
-    after = pushed(memory, held, moments, inputs, [row.action for row in rows], allowed)
-    for past, row, own in zip(pasts, rows, after, strict=True):
-        past.add(row, own)
-        past.memory = memory
+    after = step.remember(memory, moments, inputs, np.array([row.action for row in rows]), allowed)
+    for place, (past, row) in enumerate(batch):
+        past.add(row, Kept(after[place]) if past.is_before(row) else Kept(held[place], row.at))
+        past.kept_for = memory, row
 
 
-def _moments(memory: Memory, steps: Sequence[Step]) -> list[Moment]:
-    columns = to_columns(memory.study.reported, [row.state for _, row in steps])
-    states = zip(*(column.tolist() for column in columns.values()), strict=True)
-    nobody, moments = Patient(""), []
-    for (past, row), values in zip(steps, states, strict=True):
-        taken = None if _is_entry(row) else row.entry_id
-        planned = [entry for entry in past.entries.values() if not taken or entry.id < taken]
-        state = dict(zip(columns, values, strict=True))
-        moments.append(Moment(nobody, row.at, row.zone, state, row.available, planned))
-    return moments
+def _moments(study: Study, batch: Sequence[Replayed], held: Floats, hour: Floats) -> step.Moments:
+    rows = [row for _, row in batch]
+    at, then = np.array([row.at for row in rows]), _zones_then(study, rows, hour)
+    zones, zone = zone_positions(study, then)
+    return step.Moments(
+        at=at,
+        zones=zones,
+        zone=zone,
+        state=to_columns(study.reported, [row.state for row in rows]),
+        available=np.array([row.available for row in rows]),
+        paused=np.array([row.paused for row in rows]),
+        held=held,
+        doses=[
+            [
+                dose._replace(zone=own) if dose.zone == row.zone != own else dose
+                for dose in past.doses_against(study, row)
+            ]
+            for (past, row), own in zip(batch, then, strict=True)
+        ],
+    )
 
 
-def _recall(archive: Archive, memory: Memory, steps: Sequence[Step]) -> Floats:
-    held, changes = memory.blank(len(steps)), {}
-    for place, (past, row) in enumerate(steps):
-        same = past.memory and past.memory.layout == memory.layout
-        # What the first release's rows saw is not all in their memory.
-        same = same and (not row.turn or past.rows[-1].turn)
-        if same and past.held is not None and past.is_latest(row):
-            held[place], changes[place] = past.held, past.changes
-        else:
-            held[place] = past.trace(archive, memory, row)
+def _zones_then(study: Study, rows: Sequence[Record], hour: Floats) -> list[str | None]:
+    """Each row's zone, or the offset that its stored hour shows if the zone's rules changed."""
+    names, time = [row.zone for row in rows], np.array([row.at for row in rows]) / SECOND
+    local, half = local_time(time, *zone_positions(study, names)), SECONDS_PER_DAY / 2
+    shift = ((hour * 3600 - local + half) % SECONDS_PER_DAY - half).round()
+    for place in np.flatnonzero((shift % 900 == 0) & (shift != 0) & (abs(shift) <= LARGEST_SHIFT)):
+        offset = timedelta(seconds=round(local[place] - time[place] + shift[place]))
+        names[place] = str(timezone(offset)).removeprefix("UTC") or "+00:00"
+    return names
+
+
+def _recall(archive: Archive, memory: Memory, batch: Sequence[Replayed]) -> Floats:
+    held, changes = memory.blank(len(batch)), {}
+    for place, (past, row) in enumerate(batch):
+        kept = past.kept_under(memory, row)
+        if kept and kept.until is None and past.is_before(row):
+            held[place], changes[place] = kept.held, past.changes
+        elif past.rows:
+            rows = partial(past.log, archive, memory.study, row)
+            held[place] = recall(memory, kept if row.turn else None, row.at, rows, len(past.rows))
     for depth in range(max(map(len, changes.values()), default=0)):
         due = {place: own[depth] for place, own in changes.items() if depth < len(own)}
         held[list(due)] = memories.revised(memory, held[list(due)], list(due.values()))
@@ -198,17 +132,13 @@ def _recall(archive: Archive, memory: Memory, steps: Sequence[Step]) -> Floats:
 
 
 def _compare(
-    steps: Sequence[Step], stored: Inputs, derived: Inputs, names: Iterable[str]
+    batch: Sequence[Replayed], stored: Inputs, derived: Inputs, names: Iterable[str]
 ) -> Iterator[Difference]:
     names = list(names)
     was, now = (np.array([inputs[name] for name in names]) for inputs in (stored, derived))
     differs = ~np.isclose(was, now, TOLERANCE, TOLERANCE, equal_nan=True)
     for place in np.flatnonzero(differs.any(axis=0)).tolist():
-        (past, row), field = steps[place], f"inputs.{names[differs[:, place].argmax()]}"
+        (past, row), field = batch[place], f"inputs.{names[differs[:, place].argmax()]}"
         # The values are left out, since this goes to terminals and logs.
         detail = "does not follow from the reported state and the earlier rows"
         yield Difference(patient=past.owner.name, key=row.key, field=field, detail=detail)
-
-
-def _is_entry(row: Record) -> bool:
-    return "since" in row._fields

@@ -4,27 +4,24 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from sqlalchemy import Connection
 
-from vlearn.errors import Conflict, VlearnError
+from vlearn.decision.step import remember
+from vlearn.errors import VlearnError
 from vlearn.messages import Decision, Observation, ObservationRequest
 from vlearn.service.access import lapsed, refused
 from vlearn.service.context import Service, Trial
 from vlearn.service.decisions import memories
-from vlearn.service.decisions import rows as draws
+from vlearn.service.decisions.moments import Moment, take_step
+from vlearn.service.decisions.repeats import answer_again
 from vlearn.service.decisions.requests import Ask as Ask
 from vlearn.service.decisions.requests import Identified, admit, identify
-from vlearn.service.decisions.rows import Row
-from vlearn.service.decisions.schedules import take_up
-from vlearn.service.decisions.situations import Moment, pushed, situate, unknown_input
+from vlearn.service.decisions.rows import Row, to_decision, to_observation, to_rows
+from vlearn.service.decisions.schedules import entry_for
 from vlearn.service.patients import enrolment
 from vlearn.storage import schema
-from vlearn.storage.paging import Record
-from vlearn.storage.queries.logs import to_allowed
 from vlearn.storage.records import decisions, patients, schedules
 from vlearn.storage.records.patients import Patient
-from vlearn.storage.values import DAY, now
 
 
 @dataclass(frozen=True)
@@ -63,137 +60,82 @@ def decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> A
     asked = []
     for ask in asks:
         try:
-            patient = known.get(ask.patient) or Patient(ask.patient)
-            asked.append(identify(trial.study, patient, ask.request))
+            one = identify(trial.study, known.get(ask.patient) or Patient(ask.patient), ask.request)
+            one.earliest = ask.earliest
+            asked.append(one)
         except VlearnError as error:
             answers[ask.patient] = error
 
     with_rows = [one for one in asked if one.patient.decisions]
-    late = {
-        one.patient.id: one.at for one in with_rows if not memories.is_latest(one.patient, one.at)
-    }
+    late = {one.patient.id: one.at for one in with_rows if not one.patient.is_before(one.at)}
     stored = decisions.at_times(connection, late)
     stored |= decisions.with_keys(connection, {one.patient.id: one.key for one in with_rows})
-    planned = schedules.open_entries(connection, known.values())
-    fresh: list[tuple[Identified, Moment, Record | None]] = []
+    fresh: list[tuple[Identified, Moment]] = []
     for one in asked:
         try:
+            earlier, entry = stored.get(one.patient.id), entry_for(connection, one)
+            if entry and entry.settled and not earlier:
+                earlier = decisions.of_entry(connection, entry.id)
             # A retry is answered first: the study or the patient may have changed since.
-            if earlier := stored.get(one.patient.id):
-                answers[one.patient.name] = _again(connection, trial, one, earlier)
+            if earlier:
+                same_entry = entry is not None and earlier.entry_id == entry.id
+                again = answer_again(connection, trial, one, earlier, same_entry)
+                answers[one.patient.name] = Answer(*again)
                 continue
-            moment, entries = admit(trial.study, one), planned.get(one.patient.id)
-            fresh.append(
-                (one, moment, take_up(trial.study, one, moment, entries) if entries else None)
-            )
+            moment = admit(trial, one)
+            moment.entry = entry
+            if entry and one.observed is not None:
+                # The phone knew the draw, so what it now says must not decide whether it counts.
+                moment.available = entry.available
+            fresh.append((one, moment))
         except VlearnError as error:
             answers[one.patient.name] = error
     return answers | _store(connection, trial, fresh) if fresh else answers
 
 
 def _store(
-    connection: Connection, trial: Trial, fresh: Sequence[tuple[Identified, Moment, Record | None]]
+    connection: Connection, trial: Trial, fresh: Sequence[tuple[Identified, Moment]]
 ) -> Answers:
-    study, (asked, moments, entries) = trial.study, zip(*fresh, strict=True)
-    enrolment.join(connection, trial, [one.patient for one in asked])
-    situation = situate(connection, trial, moments)
-    rows = draws.drawn_rows(trial, moments, [one.key for one in asked], situation)
-    for one, entry, row in zip(asked, entries, rows, strict=True):
-        row |= _source(trial, one, entry, row)
-    allowed = to_allowed([row["allowed"] for row in rows], len(study.actions))
-    given, inputs = [row["action"] for row in rows], situation.inputs
-    held = pushed(trial.memory, situation.held, moments, inputs, given, allowed)
-    doubtful = situation.over | np.isnan([inputs[name] for name in study.variables]).any(axis=0)
+    study, moments = trial.study, [moment for _, moment in fresh]
+    enrolment.join(connection, trial, [one.patient for one in moments])
+    decided = take_step(connection, trial, moments)
+    asked, made = decided.moments, decided.decisions
+    after = remember(trial.memory, asked, made.situation.inputs, made.given, made.allowed)
 
     answers: Answers = {}
-    kept = {}
-    for n, (one, entry, row) in enumerate(zip(asked, entries, rows, strict=True)):
-        patient = one.patient
-        if doubtful[n] and (
-            refusal := _complete(trial)
-            if situation.over[n]
-            else unknown_input(study, inputs, n, derived=one.observed is None)
-        ):
-            answers[patient.name] = refusal
+    kept, not_followed = {}, []
+    for n, row in enumerate(to_rows(trial, moments, decided)):
+        (one, moment), patient = fresh[n], moments[n].patient
+        if n in made.refusals:
+            answers[patient.name] = made.refusals[n]
             continue
-        kept[patient] = decisions.sealed(schema.decisions, patient, row)
-        memories.keep(trial.memory, patient, one.at, held[n])
-        if entry:
-            schedules.settle(connection, patient, entry.id)
+        kept[patient] = decisions.sealed(
+            schema.decisions, patient, row | _origin(trial, one, moment)
+        )
+        memories.keep(trial.memory, patient, one.at, asked.held[n], after[n])
+        if moment.entry:
+            schedules.settle(connection, moment.entry.id, withheld=n in made.withheld)
         if one.observed is None:
-            answers[patient.name] = Answer(draws.to_decision(study, patient, row), True)
+            answers[patient.name] = Answer(to_decision(study, patient, row), True)
         else:
-            drawn = entry.action if entry else None
-            answers[patient.name] = Answer(draws.to_observation(study, row, drawn), True)
+            answers[patient.name] = Answer(to_observation(study, kept[patient], one.observed), True)
+            if moment.entry and one.observed != row["action"]:
+                not_followed.append((moment.entry.id, one.observed, one))
     if kept:
         decisions.add(connection, list(kept.values()))
+        for entry_id, given, one in not_followed:
+            stored = decisions.of_entry(connection, entry_id)
+            decisions.add_fallback(connection, one.patient, stored.id, given, one.at)
         patients.save(connection, kept)
     return answers
 
 
-def _source(trial: Trial, one: Identified, entry: Record | None, drawn: Row) -> Row:
-    """What a row has beside a fresh draw, or in its place."""
+def _origin(trial: Trial, one: Identified, moment: Moment) -> Row:
+    """How a row came to the service."""
     row: Row = {"study_id": trial.id, "indexed": False, "imported": False, "source": "decision"}
-    row |= {"fingerprint": one.fingerprint, "entry_id": entry.id if entry else None}
-    row |= {"step": None, "biased": None}
-    if isinstance(request := one.request, ObservationRequest):
+    row |= {"fingerprint": one.fingerprint, "entry_id": moment.entry.id if moment.entry else None}
+    if isinstance(one.request, ObservationRequest):
         row["source"] = "observation"
-        if entry and not entry.withheld and one.observed == entry.action:
-            return row | draws.as_scheduled(entry)
-        # The service's rules had no hold on whoever chose.
-        free = {"paused": False, "allowed": "1" * len(trial.study.actions), "action": one.observed}
-        stated = None if entry else request.probability
-        return row | dict.fromkeys(draws.DRAW) | free | {"probability": stated}
-    if entry:
-        stands = not entry.withheld and draws.still_allowed(entry, drawn["allowed"])
-        return row | (draws.as_scheduled(entry) if stands else draws.untreated(trial.study))
+        if not moment.entry:
+            row["probability"] = one.request.probability
     return row
-
-
-def _complete(trial: Trial) -> Conflict:
-    cause = f"the patient has completed their {trial.study.duration}; send no more of their states"
-    return Conflict(cause, "patient", "patient_complete")
-
-
-def _again(connection: Connection, trial: Trial, one: Identified, earlier: Record) -> Answer:
-    """The answer to a request with the key or the time of a stored row."""
-    study, row, same_key = trial.study, earlier._asdict(), one.key == earlier.key
-    if not one.request.at and now() - earlier.received_at > DAY:
-        cause = f"key: {one.key!r} was used more than a day ago; use keys that never recur"
-        raise Conflict(cause, "key", "key_expired")
-    drawn_here = earlier.source == "decision" and not earlier.imported
-    if one.observed is not None and drawn_here and abs(one.at - earlier.at) <= DAY:
-        return _fall_back(connection, trial, one, earlier)
-    if not same_key:
-        cure = "retry under that decision's key, or send another time"
-        cause = f"at: the patient already has a decision at this moment; {cure}"
-        raise Conflict(cause, "at", "time_taken")
-    if earlier.fingerprint != one.fingerprint:
-        cure = "retry with the same body, or use a new key"
-        raise Conflict(
-            f"key: {one.key!r} was used for another request; {cure}", "key", "key_reused"
-        )
-    if one.observed is not None:
-        drawn = schedules.action_of(connection, earlier.entry_id) if earlier.entry_id else None
-        return Answer(draws.to_observation(study, row, drawn), False)
-    if earlier.given not in (None, earlier.action):
-        raise _fell_back(study.actions[earlier.given])
-    return Answer(draws.to_decision(study, one.patient, row), False)
-
-
-def _fall_back(connection: Connection, trial: Trial, one: Identified, earlier: Record) -> Answer:
-    """The draw never reached the phone, which gave this. Fits follow the draw, and rules this."""
-    assert one.observed is not None
-    if earlier.given is None:
-        decisions.add_fallback(connection, one.patient, earlier.id, one.observed, one.at)
-        one.patient.memory = None
-        patients.save(connection, [one.patient])
-    elif earlier.given != one.observed:
-        raise _fell_back(trial.study.actions[earlier.given])
-    row = earlier._asdict() | {"action": one.observed, "probability": None}
-    return Answer(draws.to_observation(trial.study, row, earlier.action), earlier.given is None)
-
-
-def _fell_back(action: str) -> Conflict:
-    cause = f"key: {action!r} is on record as given for this decision; use a new key and time"
-    return Conflict(cause, "key", "fell_back")

@@ -1,48 +1,53 @@
-"""Each patient's `Memory`, kept with the patient so that a decision need not read their rows.
+"""Each patient's `Memory`, stored with the patient so that a decision need not read their rows.
 
-It is a cache. Whatever breaks the order of time drops it, and it is traced from the rows again.
+It is a cache: whatever it cannot take in drops it, and it is worked out from the rows again.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from sqlalchemy import Connection
 
 from vlearn.arrays import Floats
+from vlearn.decision.recall import Kept, corrects, recall
 from vlearn.service.context import Trial
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import logs
 from vlearn.storage.queries.logs import to_columns
 from vlearn.storage.records import decisions
 from vlearn.storage.records.patients import Patient
-from vlearn.storage.schema import decisions as table
-from vlearn.study import Log
+from vlearn.storage.values import load
 from vlearn.study.memory import Memory
 
 
-def recall(
-    connection: Connection, trial: Trial, patients: Sequence[Patient], times: Sequence[int]
-) -> Floats:
-    """[patients, size]: the memory of each one's rows before their time."""
-    memory, parts = trial.memory, []
-    for patient, at in zip(patients, times, strict=True):
-        kept = _kept(memory, patient) if is_latest(patient, at) else None
-        if kept is None and patient.decisions:
-            earlier = logs.ROWS.where(table.c.patient_id == patient.id, table.c.at < at)
-            kept = traced(memory, logs.read(connection, trial.study, earlier, [patient])).tobytes()
-        parts.append(kept or memory.blank(1).tobytes())
-    return np.frombuffer(b"".join(parts)).reshape(len(parts), memory.size)
+def before(connection: Connection, trial: Trial, patient: Patient, at: int) -> Floats:
+    """The memory of the patient's rows before a time."""
+    memory = trial.memory
+    if not patient.decisions:
+        return np.zeros(memory.size)
+    kept = _kept(memory, patient)
+    if kept and kept.until is None and patient.is_before(at):
+        return kept.held
+    rows = partial(logs.between, connection, trial.study, patient)
+    return recall(memory, kept, at, rows, patient.decisions)
 
 
-def traced(memory: Memory, log: Log) -> Floats:
-    """The memory after the log of one patient, as [1, size]."""
-    return memory.trace(log)[1] if len(log) else memory.blank(1)
-
-
-def keep(memory: Memory, patient: Patient, at: int, held: Floats) -> None:
-    """Count a new row, after which the memory is `held`."""
-    patient.memory = memory.layout.encode() + held.tobytes() if is_latest(patient, at) else None
+def keep(memory: Memory, patient: Patient, at: int, earlier: Floats, after: Floats) -> None:
+    """Count a new row, with the memory before it and after it."""
+    _store(memory, patient, Kept(after) if patient.is_before(at) else Kept(earlier, at))
     patient.add_row(at)
+
+
+def pause_at(memory: Memory, patient: Patient, at: int, held: Floats) -> None:
+    """Keep the memory before a past time, so that a later time can go on from there."""
+    _store(memory, patient, Kept(held, at))
+
+
+def forget(memory: Memory, patient: Patient, at: int) -> None:
+    """Call it when the row at this time has changed."""
+    if not (kept := _kept(memory, patient)) or kept.has(at):
+        patient.memory = None
 
 
 def note_outcome(
@@ -50,17 +55,23 @@ def note_outcome(
 ) -> None:
     """Call it before `outcome` replaces the one that `decision` has."""
     memory = trial.memory
-    if (kept := _kept(memory, patient)) is None:
-        patient.memory = None
-    elif memory.needs_outcomes:
-        patient.memory = None
-        if can_revise(decision, trial.revision):
-            later = 0
-            if decision.at != patient.last_at:
-                later = decisions.count_later(connection, patient.id, decision.at)
-            change = (later, decision.inputs, decision.given, decision.outcome, outcome)
-            held = revised(memory, np.frombuffer(kept)[None], [change])
-            patient.memory = memory.layout.encode() + held.tobytes()
+    kept = _kept(memory, patient)
+    if kept and not memory.needs_outcomes:
+        return
+    simple = can_revise(decision, trial.revision)
+    if (
+        kept
+        and kept.until is None
+        and simple
+        and not corrects(*map(load, (decision.outcome, outcome)))
+    ):
+        later = 0
+        if decision.at != patient.last_at:
+            later = decisions.count_later(connection, patient.id, decision.at)
+        change = (later, decision.inputs, decision.given, decision.outcome, outcome)
+        _store(memory, patient, Kept(revised(memory, kept.held[None], [change])[0]))
+    else:
+        forget(memory, patient, decision.at)
 
 
 def can_revise(decision: Record, revision: int) -> bool:
@@ -78,11 +89,15 @@ def revised(
     return memory.revise(held, np.array(later), seen, np.array(given), *outcomes)
 
 
-def is_latest(patient: Patient, at: int) -> bool:
-    return patient.last_at is None or at > patient.last_at
+def _store(memory: Memory, patient: Patient, kept: Kept) -> None:
+    until = (kept.until or 0).to_bytes(8)
+    patient.memory = memory.layout.encode() + until + kept.held.tobytes()
 
 
-def _kept(memory: Memory, patient: Patient) -> bytes | None:
+def _kept(memory: Memory, patient: Patient) -> Kept | None:
     """None also if it was made for another revision's trackers."""
     layout, stored = memory.layout.encode(), patient.memory
-    return stored[len(layout) :] if stored and stored.startswith(layout) else None
+    if not (stored and stored.startswith(layout)):
+        return None
+    until = int.from_bytes(stored[len(layout) : len(layout) + 8])
+    return Kept(np.frombuffer(stored, offset=len(layout) + 8), until or None)

@@ -18,7 +18,7 @@ from vlearn.service.access import Caller, lapsed, refused
 from vlearn.service.context import Service, Trial
 from vlearn.service.decisions.decide import Ask, decide_round
 from vlearn.service.decisions.outcomes import Report, record_one
-from vlearn.service.decisions.situations import to_moment
+from vlearn.service.decisions.times import earliest_start, to_moment
 from vlearn.service.monitoring import refusals
 from vlearn.storage.records import patients
 from vlearn.storage.values import now
@@ -34,14 +34,17 @@ def store(
             raise refused()
         patient = patients.find(connection, trial.id, [name]).get(name) or patients.Patient(name)
 
-        def time_of(place: int) -> int:
+        times = {}
+        for place, entry in enumerate(entries):
             with suppress(VlearnError):
-                if at := getattr(entries[place], "at", None):
-                    return to_moment(at, trial.study, patient)
-            return now()
-
-        order = sorted(range(len(entries)), key=time_of)
-        found = {place: _answer(connection, trial, caller, name, entries[place]) for place in order}
+                if not isinstance(entry, VlearnError):
+                    times[place] = to_moment(entry.at, trial.study, patient) if entry.at else now()
+        earliest = earliest_start(trial.study, patient, sorted(times.values()))
+        order = sorted(range(len(entries)), key=lambda place: times.get(place, 0))
+        found = {
+            place: _answer(connection, trial, caller, name, entries[place], earliest)
+            for place in order
+        }
     answers = [found[place] for place in range(len(entries))]
     if problems := [one.problem for one in answers if one.problem]:
         refusals.count(service, study, problems[-1].field, problems[-1].detail)
@@ -54,10 +57,11 @@ def _answer(
     caller: Caller,
     name: str,
     entry: QueuedObservation | VlearnError,
+    earliest: int,
 ) -> QueueAnswer:
     if isinstance(entry, VlearnError):
         return _refusal(entry)
-    answer = decide_round(connection, trial, [Ask(caller, name, entry)])[name]
+    answer = decide_round(connection, trial, [Ask(caller, name, entry, earliest)])[name]
     if isinstance(answer, VlearnError):
         return _refusal(answer)
     assert isinstance(answer.reply, Observation)

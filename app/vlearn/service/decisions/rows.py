@@ -1,13 +1,14 @@
-"""From a situation to the row that is stored, and from that row to the reply."""
+"""From the decision step's answer to the row that is stored, and from that row to the reply."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from math import isnan
 from typing import Any
 
-from vlearn.analysis.policies.serving import draw, uniform
-from vlearn.messages import Decision, Observation
+from vlearn.decision import step
+from vlearn.messages import Decision, Observation, PolicyUsed
 from vlearn.service.context import Trial
-from vlearn.service.decisions.situations import Moment, Situation, is_fixed, policy_used
+from vlearn.service.decisions.moments import Decided, Moment
 from vlearn.storage.paging import Record
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.values import dump, load, to_datetime, to_flags
@@ -20,45 +21,45 @@ DRAW = (
 )
 
 
-def drawn_rows(
-    trial: Trial, moments: Sequence[Moment], keys: Sequence[str], situation: Situation
-) -> list[Row]:
+def to_rows(trial: Trial, moments: Sequence[Moment], decided: Decided) -> list[Row]:
     """The columns that decisions and the entries of schedules share."""
-    study, served, recorded = trial.study, situation.served, trial.memory.recorded
+    study, recorded, decisions = trial.study, trial.memory.recorded, decided.decisions
+    situation, served = decisions.situation, decided.served
     states = _documents(study.reported, [[one.state[n] for one in moments] for n in study.reported])
     inputs = _documents(recorded, [situation.inputs[name].tolist() for name in recorded])
     arrays = (served.probabilities, served.learned, served.epsilon, situation.paused)
     probabilities, learned, epsilon, paused = (one.tolist() for one in arrays)
-    allowed, rows = map(to_flags, situation.allowed.tolist()), []
-    for n, (moment, key, personal) in enumerate(
-        zip(moments, keys, situation.personal, strict=True)
-    ):
-        # A state that is refused has NaN here.
-        chances = [1.0] if isnan(sum(probabilities[n])) else probabilities[n]
-        action = draw(chances, uniform(trial.secret, moment.patient.name, key))
-        rows.append(
-            {
-                "key": key,
-                "at": moment.at,
-                "zone": moment.zone,
-                "state": states[n],
-                "inputs": inputs[n],
-                "available": moment.available,
-                "revision": trial.revision,
-                "paused": paused[n],
-                "allowed": next(allowed),
-                "action": action,
-                "probability": chances[action],
-                "probabilities": dump(chances),
-                "version": trial.version if learned[n] else None,
-                "personal": personal.fits if personal and learned[n] else None,
-                "epsilon": epsilon[n],
-            }
-        )
+    actions, allowed, rows = decisions.action.tolist(), decisions.allowed.tolist(), []
+    for n, (moment, personal) in enumerate(zip(moments, decided.personal, strict=True)):
+        row = {
+            "key": moment.key,
+            "at": moment.at,
+            "zone": moment.zone,
+            "state": states[n],
+            "inputs": inputs[n],
+            "available": moment.available,
+            "revision": trial.revision,
+            "step": step.VERSION,
+            "paused": paused[n],
+            "allowed": to_flags(allowed[n]),
+            "action": actions[n],
+        }
+        if n in decisions.withheld:
+            row |= untreated(study)
+        elif moment.entry:
+            row |= draw_of(moment.entry)
+        elif moment.observed is not None:
+            row = dict.fromkeys(DRAW) | row | {"paused": False}
+        else:
+            row["probability"] = probabilities[n][actions[n]]
+            row["probabilities"], row["epsilon"] = dump(probabilities[n]), epsilon[n]
+            row["version"] = trial.version if learned[n] else None
+            row["personal"] = personal.fits if personal and learned[n] else None
+        rows.append(row)
     return rows
 
 
-def as_scheduled(entry: Record) -> Row:
+def draw_of(entry: Record) -> Row:
     return {name: getattr(entry, name) for name in DRAW}
 
 
@@ -72,11 +73,6 @@ def untreated(study: Study) -> Row:
         "personal": None,
         "epsilon": 1.0,
     }
-
-
-def still_allowed(entry: Record, allowed: str) -> bool:
-    """Whether all that an entry could have drawn is allowed. What it did draw has no say."""
-    return all(now >= then for now, then in zip(allowed, entry.allowed, strict=True))
 
 
 def to_decision(study: Study, patient: Patient, row: Mapping[str, Any]) -> Decision:
@@ -93,14 +89,32 @@ def to_decision(study: Study, patient: Patient, row: Mapping[str, Any]) -> Decis
     )
 
 
-def to_observation(study: Study, row: Mapping[str, Any], drawn: int | None) -> Observation:
+def to_observation(study: Study, row: Mapping[str, Any], given: int) -> Observation:
+    """The answer to a phone that gave this action at a stored row's moment."""
+    followed = given == row["action"]
     return Observation(
         key=row["key"],
         at=to_datetime(row["at"]),
-        action=study.actions[row["action"]],
-        probability=row["probability"],
-        drawn=None if drawn is None else study.actions[drawn],
+        action=study.actions[given],
+        probability=row["probability"] if followed else None,
+        drawn=study.actions[row["action"]] if row["probabilities"] else None,
     )
+
+
+@lru_cache(maxsize=4096)
+def policy_used(
+    version: int | None, personal: int | None, epsilon: float, fixed: bool = False
+) -> PolicyUsed:
+    return PolicyUsed(
+        source="fixed" if fixed else "mixed" if personal else "universal" if version else "start",
+        universal=version,
+        personal=personal,
+        epsilon=epsilon,
+    )
+
+
+def is_fixed(study: Study, patient: Patient) -> bool:
+    return patient.arm in study.arms and study.arms[patient.arm].is_fixed
 
 
 def _documents(variables: Mapping[str, Variable], columns: list[list[float]]) -> list[str]:

@@ -3,26 +3,37 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
-from vlearn.arrays import Floats
-from vlearn.errors import InvalidInput
+from vlearn.analysis.policies.policy import Personal
+from vlearn.analysis.policies.serving import Served
+from vlearn.arrays import Bools, Floats, Ints
 from vlearn.messages import Offer
 from vlearn.service.context import Service, Trial
-from vlearn.service.decisions.situations import (
-    Moment,
-    Situation,
-    policy_used,
-    situate,
-    unknown_input,
-)
+from vlearn.service.decisions.moments import Moment, take_step
+from vlearn.service.decisions.rows import policy_used
 from vlearn.storage.paging import Window
-from vlearn.storage.records import decisions, schedules
+from vlearn.storage.queries.logs import to_arms
+from vlearn.storage.records import decisions
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.values import load, now
-from vlearn.study.protocol.rules import reasons
+from vlearn.study import Inputs
+from vlearn.study.protocol.rules import Bar, reasons
 from vlearn.study.spec.variables import to_numbers, to_values
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What the decision step makes of one moment that is only supposed."""
+
+    inputs: Inputs
+    bars: list[Bar]
+    allowed: Bools
+    arm: Ints
+    served: Served
+    personal: list[Personal | None]
 
 
 def offer(service: Service, study: str, patient: str | None, state: Mapping[str, object]) -> Offer:
@@ -57,15 +68,13 @@ def suppose(
         formulas = [name for name, one in study.derived.items() if isinstance(one, str)]
         typical = {n: one for n, one in trial.policy.typical.items() if n not in formulas}
         given = typical | given
-    planned = schedules.open_entries(connection, [owner])[owner.id]
-    moment = Moment(owner, at, owner.zone_at(at), values | given, True, planned, given)
-    situation = situate(connection, trial, [moment])
-    for name in study.baseline:
-        if math.isnan(situation.inputs[name][0]):
-            raise InvalidInput(f"state.{name}: is missing; send it", f"state.{name}")
-    if refusal := unknown_input(study, situation.inputs, 0, derived=True):
+    moment = Moment(owner, "", at, values | given, supposed=given)
+    decided = take_step(connection, trial, [moment], ahead=True)
+    made, arm = decided.decisions, to_arms(study, [owner.arm])
+    for refusal in made.refusals.values():
         raise refusal
-    return situation
+    inputs, bars = made.situation.inputs, made.situation.bars
+    return Situation(inputs, bars, made.allowed, arm, decided.served, decided.personal)
 
 
 def to_offer(trial: Trial, situation: Situation) -> Offer:

@@ -10,9 +10,8 @@ from vlearn.analysis.policies.serving import Served, serve
 from vlearn.arrays import Bools, Floats
 from vlearn.messages import Offer
 from vlearn.service.context import Service, Trial
-from vlearn.service.decisions.situations import Situation
 from vlearn.service.explain.logged_states import Seen
-from vlearn.service.explain.offers import suppose, to_offer
+from vlearn.service.explain.offers import Situation, suppose, to_offer
 from vlearn.study import Inputs, Study, Variable, tracked
 from vlearn.study.expressions import Expression
 from vlearn.study.protocol.constraints import warming_up

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
-from vlearn.analysis.fitting.refit import Candidate, Version, refit
+from vlearn.analysis.fitting.refit import Version, refit
+from vlearn.analysis.fitting.verdict import verdict
 from vlearn.blocks import workers
 from vlearn.errors import NotEnoughData, Unavailable, VlearnError
 from vlearn.service.context import Service, Trial
@@ -95,7 +96,8 @@ def _fit_and_store(service: Service, job: Job) -> bool:
         blocks = stored.derive(logs.to_log, seen.study)
         del stored
         candidate = refit(seen.study, blocks, serving, effects=True)
-    promotion, reason = _verdict(seen, candidate)
+    manual = seen.study.learning.promote == "manual"
+    promotion, reason = verdict(candidate, manual=manual, rolled_back=seen.held)
     personal = [
         (ids[name], policy.model_dump_json()) for name, policy in candidate.version.personal.items()
     ]
@@ -138,18 +140,6 @@ def _store_personal(
                 policies.drop_personal(connection, seen.id, version)
             if personal:
                 policies.add_personal(connection, version, personal[first : first + STEP])
-
-
-def _verdict(trial: Trial, candidate: Candidate) -> tuple[str, str]:
-    if not candidate.promote:
-        return "rejected", candidate.reason
-    if trial.study.learning.promote == "manual":
-        return "pending", f"It waits for an admin's approval. {candidate.reason}"
-    if candidate.held:
-        return "pending", f"It waits for an admin's approval. {candidate.held}"
-    if trial.held:
-        return "pending", f"After a rollback it waits for an admin's approval. {candidate.reason}"
-    return "active", candidate.reason
 
 
 def _finish(

@@ -1,36 +1,27 @@
 """The worker: queues the fits that are due and runs them. Any number may share a database."""
 
 import logging
-import os
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import UTC
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
-from vlearn.errors import InvalidInput, Unavailable
+from vlearn.errors import Unavailable
 from vlearn.service.context import Service
 from vlearn.service.fitting import fits, jobs
 from vlearn.service.transfer import sweep
+from vlearn.settings import settings
 
 TICK = 0.5
 
 logger = logging.getLogger(__name__)
 
 
-def lease_seconds() -> float:
-    """How long a dead worker's fit waits before another takes it."""
-    with suppress(ValueError):
-        if 1 <= (lease := float(os.environ.get("VLEARN_LEASE_SECONDS") or 15)) <= 86400:
-            return lease
-    raise InvalidInput("VLEARN_LEASE_SECONDS is not usable; give 1 to 86400 seconds")
-
-
 class Worker:
     def __init__(self, service: Service) -> None:
         self.service = service
-        self.lease = lease_seconds()
+        self.lease = settings().lease_seconds
         self.job: jobs.Job | None = None
 
     def run_forever(self) -> None:

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from vlearn.analysis.checks import wild
 from vlearn.messages import Reply
 from vlearn.service.context import Service, Time, Trial
-from vlearn.service.decisions.situations import YEAR_2000
+from vlearn.service.decisions.times import YEAR_2000
 from vlearn.service.fitting.fits import due
 from vlearn.service.monitoring import alerts
 from vlearn.service.monitoring.alerts import Alert, RecentDecisions, span

@@ -2,17 +2,16 @@
 
 import asyncio
 import logging
-import os
 import threading
 import time
-from contextlib import suppress
 
 import httpx
 
-from vlearn.errors import InvalidInput, Unavailable
+from vlearn.errors import Unavailable
 from vlearn.service.context import Service
 from vlearn.service.monitoring import health
 from vlearn.service.monitoring.alerts import Alert
+from vlearn.settings import settings
 from vlearn.storage.paging import Record
 from vlearn.storage.records import alerts
 from vlearn.storage.values import DAY, HOUR, SECOND, now
@@ -24,18 +23,9 @@ LEASE = 5 * 60 * SECOND  # for which a sender has an alert to itself, and so the
 logger = logging.getLogger(__name__)
 
 
-def address() -> str | None:
-    url = os.environ.get("VLEARN_WEBHOOK_URL")
-    with suppress(httpx.InvalidURL):
-        if not url or ((parsed := httpx.URL(url)).scheme in ("http", "https") and parsed.host):
-            return url or None
-    # It is not quoted, since such an address often holds a secret.
-    raise InvalidInput("VLEARN_WEBHOOK_URL is not usable; write https://HOST/PATH, or unset it")
-
-
 def watch() -> None:
     """If there is a webhook, keep it told for as long as this process lives."""
-    if url := address():
+    if url := settings().webhook_url:
         threading.Thread(target=_keep_telling, args=[Service(), url], daemon=True).start()
 
 

@@ -9,12 +9,12 @@ from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Enrolment
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import Trial
-from vlearn.service.decisions.situations import to_moment
+from vlearn.service.decisions.times import to_moment
 from vlearn.storage.records import enrolments, patients, studies
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.values import dump, load
 from vlearn.study import Study
-from vlearn.study.spec.arms import allocate
+from vlearn.study.spec.arms import allocate, stratum_of
 from vlearn.study.spec.columns import is_timezone
 from vlearn.study.spec.variables import to_numbers
 
@@ -49,20 +49,13 @@ def join(connection: Connection, trial: Trial, among: Sequence[Patient]) -> None
     patients.enrol(connection, trial.id, [patient for patient in among if not patient.id])
     for patient in among if study.arms else ():
         if patient.arm is None:
-            stratum = stratum_of(study, patient)
+            strata = {name: study.baseline[name] for name in study.randomization.stratify}
+            stratum = stratum_of(strata, baseline_of(study, patient))
             place = enrolments.next_place(connection, trial.id, stratum)
             patient.arm = allocate(study.arms, trial.secret, stratum, place)
             patients.change(connection, patient.id, arm=patient.arm)
             allocation = {"stratum": stratum, "place": place, "revision": trial.revision}
             enrolments.change(connection, patient.id, arm=patient.arm, **allocation)
-
-
-def stratum_of(study: Study, patient: Patient) -> str:
-    baseline, variables = baseline_of(study, patient), study.baseline
-    values = {
-        name: variables[name].stand_in() if isnan(one) else one for name, one in baseline.items()
-    }
-    return dump([variables[name].to_value(values[name]) for name in study.randomization.stratify])
 
 
 def baseline_of(study: Study, patient: Patient) -> dict[str, float]:

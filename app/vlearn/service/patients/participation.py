@@ -10,7 +10,9 @@ from vlearn.messages import Enrolment, PolicyUsed, Reply
 from vlearn.service import changes
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, no_such_patient, to_page
-from vlearn.service.decisions.situations import YEAR_2000, is_fixed, personal_policy, policy_used
+from vlearn.service.decisions.moments import personal_policy
+from vlearn.service.decisions.rows import is_fixed, policy_used
+from vlearn.service.decisions.times import YEAR_2000
 from vlearn.service.patients import enrolment
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import decisions, patients, studies

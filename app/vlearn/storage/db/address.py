@@ -1,6 +1,5 @@
 """VLEARN_DATABASE_URL, read as psql reads it, and shown without its secrets."""
 
-import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -11,15 +10,15 @@ from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import URL, exc, make_url
 
 from vlearn.errors import InvalidInput
+from vlearn.settings import settings
 
-DEFAULT_URL = "sqlite:///vlearn.db"
 _POSTGRES = re.compile(r"^postgres(ql)?(\+\w+)?://")
 # USER:PASSWORD@, even with a bare @, / or % in it; but not HOST:PORT/NAME?password=…@
 _LOGIN = re.compile(r"^postgresql://([^:/?\[]*):(?!\d+[/?,])([^@]*(?:@[^/?@]*)*)@")
 
 
 def chosen_url(given: str | None) -> str:
-    return given or os.environ.get("VLEARN_DATABASE_URL") or DEFAULT_URL
+    return given or settings().database_url
 
 
 def parse_url(given: str | None) -> URL:

@@ -23,14 +23,15 @@ ROWS = (
     select(
         *decisions.c["patient_id", "at", "action", "probability", "source", "allowed", "zone"],
         # Left as the driver gives them, which saves a call for each.
-        *(type_coerce(one, Integer) for one in decisions.c["indexed", "available"]),
-        *decisions.c["revision", "state", "inputs"],
+        *(type_coerce(one, Integer).label(one.name) for one in decisions.c["indexed", "available"]),
+        *decisions.c["revision", "state", "inputs", "probabilities", "biased"],
         outcomes.c.outcome,
         fallbacks.c.given,
     )
     .outerjoin_from(decisions, outcomes)
     .outerjoin_from(decisions, fallbacks)
 )
+FIELDS = list(ROWS.selected_columns.keys())
 
 
 class Owner(NamedTuple):
@@ -49,7 +50,7 @@ class FetchedRows:
     patients: list[Owner]
     zones: list[str | None]
     columns: dict[str, Any]
-    documents: dict[str, list[str]]  # for state, inputs and outcome: a JSON list for each chunk
+    documents: dict[str, list[str]]  # for each column of JSON, a list for each chunk
     added: Mapping[str, int]  # see `added_in`
     left_out: Mapping[str, int] = field(default_factory=dict)
 
@@ -77,6 +78,15 @@ def read(
     """The log of the rows that `query`, a narrowed `ROWS`, finds for the patients `among`."""
     added = next((added_in(connection, one.study_id, study) for one in among if one.study_id), {})
     return to_log(fetch(connection, query, among, added), study)
+
+
+def between(
+    connection: Connection, study: Study, patient: Patient, earliest: int | None, before: int
+) -> Log:
+    """One patient's rows from a time, or from their first, to just before another."""
+    query = ROWS.where(decisions.c.patient_id == patient.id, decisions.c.at < before)
+    since = query if earliest is None else query.where(decisions.c.at >= earliest)
+    return read(connection, study, since, [patient])
 
 
 def fetch(
@@ -128,6 +138,7 @@ def to_log(stored: FetchedRows, study: Study) -> Log:
         patients=[one.name for one in owners],
         state=state,
         outcome=outcome,
+        probabilities=_probabilities(stored.documents["probabilities"], len(study.actions)),
         recorded=parsed("inputs", recorded),
         allowed=columns.pop("allowed").reshape(-1, len(study.actions)),
         zones=[zone or study.timezone for zone in stored.zones],
@@ -151,6 +162,16 @@ def added_in(connection: Connection, study_id: int, study: Study) -> dict[str, i
         tables = [load(text).get(table, ()) for table in ("state", "baseline", "outcome")]
         added |= {name: revision for name in names if any(name in table for table in tables)}
     return added
+
+
+def added_at(connection: Connection, study_id: int, study: Study) -> dict[str, int]:
+    """When each of those revisions was made."""
+    query = select(revisions.c.created_at).filter_by(study_id=study_id)
+    return {
+        name: connection.execute(query.filter_by(revision=revision)).scalar_one()
+        for name, revision in added_in(connection, study_id, study).items()
+        if revision > 1
+    }
 
 
 def to_columns(variables: Mapping[str, Variable], texts: Sequence[str | None]) -> dict[str, Floats]:
@@ -181,7 +202,7 @@ def _pack(
     """`zones` gains those that are new."""
     fields = zip(*rows, strict=True) if rows else [()] * len(ROWS.selected_columns)
     patient, at, action, probability, source, allowed, zone, indexed, available, *rest = fields
-    revision, state, inputs, outcome, given = rest
+    revision, state, inputs, probabilities, biased, outcome, given = rest
     for name in dict.fromkeys(zone):
         zones.setdefault(name, len(zones))
 
@@ -200,8 +221,11 @@ def _pack(
         "allowed": _flags(allowed),
         "zone": whole(map(zones.__getitem__, zone)),
         "revision": whole(revision),
+        "biased": whole(map(bool, biased)) > 0,
     }
     documents = {"state": state, "inputs": inputs, "outcome": outcome}
+    # With two actions, the probability of the one taken says it all.
+    documents["probabilities"] = probabilities if rows and len(allowed[0]) > 2 else ()
     return columns, {name: _listed(texts) for name, texts in documents.items()}
 
 
@@ -219,6 +243,13 @@ def _parse(variables: Mapping[str, Variable], listed: str) -> dict[str, Floats]:
             values = map(positions.get, values, repeat(np.nan))
         columns[name] = np.fromiter(values, float, len(documents))
     return columns
+
+
+def _probabilities(chunks: Sequence[str], actions: int) -> Floats:
+    """[rows, actions], with NaN for a row that was chosen elsewhere."""
+    unknown = [np.nan] * actions
+    parts = ([one or unknown for one in load(chunk)] for chunk in chunks)
+    return np.concatenate([np.reshape(part, (-1, actions)) for part in parts])
 
 
 def _flags(texts: Sequence[str]) -> Bools:

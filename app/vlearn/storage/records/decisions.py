@@ -1,11 +1,25 @@
 """Decisions, their outcomes, and what was given in their place. A decision is never changed."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Table, insert, select, update
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Select,
+    Table,
+    Text,
+    bindparam,
+    cast,
+    func,
+    insert,
+    select,
+    update,
+)
+from sqlalchemy.dialects.postgresql import JSON
 
-from vlearn.storage.db.prepared import Prepared
 from vlearn.storage.integrity.seals import SEALED, seal
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.records.patients import Patient
@@ -17,37 +31,15 @@ WITH_OUTCOME = (
     .outerjoin_from(decisions, outcomes)
     .outerjoin_from(decisions, fallbacks)
 )
-_ADD, _ADD_OUTCOME = Prepared.adding(decisions), Prepared.adding(outcomes)
-# One query serves a whole batch. CROSS JOIN makes SQLite look up each patient by the index.
-_MATCHING = """
-    SELECT d.*, given FROM json_each(:wanted) AS wanted CROSS JOIN decisions d
-    LEFT JOIN fallbacks ON decision_id = d.id
-    WHERE d.patient_id = CAST(wanted.key AS BIGINT) AND {}
-"""
-_BY_KEY = Prepared(_MATCHING.format("d.key = wanted.value"))
-_BY_TIME = Prepared(_MATCHING.format("d.at = CAST(wanted.value AS BIGINT)"))
-_DOSES = Prepared("""
-    WITH wanted AS MATERIALIZED (
-        SELECT CAST(key AS BIGINT) AS patient,
-            CAST(value AS BIGINT) - :reach AS earliest, CAST(value AS BIGINT) + :reach AS latest
-        FROM json_each(:moments)
-    )
-    SELECT patient, at, zone, action FROM wanted CROSS JOIN decisions d
-    WHERE patient_id = patient AND action > 0 AND at BETWEEN earliest AND latest
-        AND NOT EXISTS (SELECT 1 FROM fallbacks WHERE decision_id = d.id)
-    UNION ALL
-    SELECT patient, given_at, zone, given FROM wanted CROSS JOIN fallbacks f
-    JOIN decisions d ON d.id = decision_id
-    WHERE f.patient_id = patient AND given > 0 AND given_at BETWEEN earliest AND latest
-""")
-_OUTCOME = Prepared("""
-    SELECT id, at, inputs, revision, imported, d.turn, COALESCE(given, action) AS given,
-        outcome, delivered
-    FROM decisions d LEFT JOIN outcomes o ON o.decision_id = id
-    LEFT JOIN fallbacks f ON f.decision_id = id
-    WHERE d.patient_id = :patient AND key = :key
-""")
-_LATER = Prepared("SELECT count(*) FROM decisions WHERE patient_id = :patient AND at > :at")
+_ADD, _ADD_OUTCOME = insert(decisions), insert(outcomes)
+_THEIRS = decisions.c.patient_id == bindparam("patient")
+_FOR_OUTCOME = WITH_OUTCOME.with_only_columns(
+    *decisions.c["id", "at", "inputs", "revision", "imported", "turn"],
+    func.coalesce(fallbacks.c.given, decisions.c.action).label("given"),
+    *outcomes.c["outcome", "delivered"],
+).where(_THEIRS, decisions.c.key == bindparam("key"))
+_LATER = select(func.count()).where(_THEIRS, decisions.c.at > bindparam("at"))
+_OF_ENTRY = WITH_OUTCOME.where(decisions.c.entry_id == bindparam("entry"))
 
 
 def sealed(table: Table, patient: Patient, row: dict[str, Any]) -> dict[str, Any]:
@@ -59,30 +51,31 @@ def sealed(table: Table, patient: Patient, row: dict[str, Any]) -> dict[str, Any
 
 
 def add(connection: Connection, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Store rows that have a value for every column but `id`."""
-    _ADD.run_for_each(connection, rows)
+    connection.execute(_ADD, rows)
 
 
 def with_keys(connection: Connection, keys: Mapping[int, str]) -> dict[int, Record]:
     """By patient id, the decision that has the key given for that patient, if there is one."""
-    return (
-        {row.patient_id: row for row in _BY_KEY.rows(connection, wanted=dump(keys))} if keys else {}
-    )
+    return _matching(connection, "key", keys)
 
 
 def at_times(connection: Connection, times: Mapping[int, int]) -> dict[int, Record]:
     """Likewise, by its time."""
-    rows = _BY_TIME.rows(connection, wanted=dump(times)) if times else ()
-    return {row.patient_id: row for row in rows}
+    return _matching(connection, "at", times)
+
+
+def of_entry(connection: Connection, entry_id: int) -> Record:
+    """The decision that took up a settled entry."""
+    return connection.execute(_OF_ENTRY, {"entry": entry_id}).one()
 
 
 def find(connection: Connection, patient_id: int, key: str) -> Record | None:
     """What storing a decision's outcome takes, with any `outcome` and `delivered` that it has."""
-    return next(iter(_OUTCOME.rows(connection, patient=patient_id, key=key)), None)
+    return connection.execute(_FOR_OUTCOME, {"patient": patient_id, "key": key}).first()
 
 
 def count_later(connection: Connection, patient_id: int, at: int) -> int:
-    return int(_LATER.rows(connection, patient=patient_id, at=at)[0][0])
+    return connection.execute(_LATER, {"patient": patient_id, "at": at}).scalar_one()
 
 
 def listing(
@@ -90,11 +83,6 @@ def listing(
 ) -> tuple[Sequence[Record], int | None]:
     query = WITH_OUTCOME.where(decisions.c.patient_id == patient_id)
     return page(connection, query, decisions.c.at, window)
-
-
-def doses(connection: Connection, moments: Mapping[int, int], reach: int) -> Sequence[Record]:
-    """The patient, time, zone and action of what was really given within `reach` of a moment."""
-    return _DOSES.rows(connection, moments=dump(moments), reach=reach) if moments else []
 
 
 def add_fallback(
@@ -108,11 +96,10 @@ def set_outcome(
     connection: Connection, patient: Patient, decision: Record, outcome: str, delivered: bool | None
 ) -> None:
     """Store a decision's outcome. One that it replaces stays on record. Save the patient after."""
-    delivered = None if delivered is None else bool(delivered)
     row = {"decision_id": decision.id, "outcome": outcome, "delivered": delivered}
     del sealed(outcomes, patient, row)["patient_id"]
     if decision.outcome is None:
-        _ADD_OUTCOME.run_for_each(connection, [row])
+        connection.execute(_ADD_OUTCOME, row)
         return
     old = select(outcomes).filter_by(decision_id=decision.id)
     connection.execute(insert(replaced_outcomes).from_select(outcomes.c.keys(), old))
@@ -122,3 +109,30 @@ def set_outcome(
 def replaced(connection: Connection, decision_ids: Collection[int]) -> Sequence[Record]:
     query = select(replaced_outcomes).where(replaced_outcomes.c.decision_id.in_(decision_ids))
     return connection.execute(query.order_by(replaced_outcomes.c.id)).all()
+
+
+def _matching(connection: Connection, column: str, values: Mapping[int, Any]) -> dict[int, Record]:
+    query = _matcher(connection.dialect.name, column)
+    rows = connection.execute(query, {"wanted": dump(values)}) if values else ()
+    return {row.patient_id: row for row in rows}
+
+
+@cache
+def _matcher(dialect: str, column: str) -> Select[*tuple[Any, ...]]:
+    """One query for a whole batch, which gives each patient's id and value as one JSON object."""
+    document: ColumnElement[Any] = bindparam("wanted", type_=Text)
+    each = (
+        func.json_each(document)
+        if dialect == "sqlite"
+        else func.json_each_text(cast(document, JSON))
+    )
+    wanted, own = each.table_valued("key", "value"), decisions.alias()
+    # As a subquery, each is one look-up in an index, whatever the planner guesses of the table.
+    found = select(own.c.id).where(
+        own.c.patient_id == cast(wanted.c.key, BigInteger),
+        own.c[column] == cast(wanted.c.value, own.c[column].type),
+    )
+    ids = select(found.correlate(wanted).scalar_subquery()).select_from(wanted)
+    if dialect == "sqlite":
+        return WITH_OUTCOME.where(decisions.c.id.in_(ids))
+    return WITH_OUTCOME.where(decisions.c.id == func.any(func.array(ids.scalar_subquery())))

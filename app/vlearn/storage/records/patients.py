@@ -3,13 +3,12 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 
-from sqlalchemy import Connection, and_, delete, func, insert, select, update
+from sqlalchemy import Connection, and_, bindparam, delete, func, insert, select, update
 
-from vlearn.storage.db.prepared import Prepared
 from vlearn.storage.integrity.seals import SEALED, TALLY, seal
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.records import enrolments
-from vlearn.storage.schema import events, patients, tokens
+from vlearn.storage.schema import events, patients, personal_policies, tokens
 from vlearn.storage.values import load, now
 
 
@@ -44,6 +43,10 @@ class Patient:
         earlier = load(self.earlier_zones) or ()
         return next((zone for until, zone in earlier if at < until), self.timezone)
 
+    def is_before(self, at: int) -> bool:
+        """Whether all their rows are."""
+        return self.last_at is None or self.last_at < at
+
     def take_turn(self) -> int:
         self.turns += 1
         return self.turns
@@ -58,34 +61,35 @@ class Patient:
             self.first_at = at if self.first_at is None else min(at, self.first_at)
 
 
-_COLUMNS = ", ".join(field.name for field in fields(Patient))
-_TOTALS = (
-    *("decisions", "first_at", "last_at", "entries"),
-    *("turns", "tally", "memory"),
+_TOTALS = ("decisions", "first_at", "last_at", "entries", "turns", "tally", "memory")
+_WITH_POLICY = select(
+    *(patients.c.get(field.name, personal_policies.c.policy) for field in fields(Patient))
+).outerjoin_from(
+    patients,
+    personal_policies,
+    (personal_policies.c.patient_id == patients.c.id)
+    & (personal_policies.c.version == bindparam("version")),
 )
-_WITH_POLICY = f"""
-    SELECT {_COLUMNS} FROM patients
-    LEFT JOIN personal_policies ON patient_id = id AND version = :version
-"""
-_BY_NAME = Prepared(f"{_WITH_POLICY} WHERE study_id = :study AND name IN :names")
-_BY_ID = Prepared(f"{_WITH_POLICY} WHERE id IN :ids")
-_SAVE = Prepared(
-    f"UPDATE patients SET {', '.join(f'{name} = :{name}' for name in _TOTALS)} WHERE id = :id"
+_BY_NAME = _WITH_POLICY.where(
+    patients.c.study_id == bindparam("study"),
+    patients.c.name.in_(bindparam("names", expanding=True)),
 )
+_BY_ID = _WITH_POLICY.where(patients.c.id.in_(bindparam("ids", expanding=True)))
+_SAVE = update(patients).where(patients.c.id == bindparam("patient"))
 
 
 def find(
     connection: Connection, study_id: int, names: Collection[str], version: int | None = None
 ) -> dict[str, Patient]:
     """Some patients by name, each with their personal `policy` in `version`, if any."""
-    rows = _BY_NAME.rows(connection, study=study_id, names=list(names), version=version)
+    rows = connection.execute(_BY_NAME, {"study": study_id, "names": [*names], "version": version})
     return {row[0]: Patient(*row) for row in rows}
 
 
 def with_ids(
     connection: Connection, ids: Collection[int], version: int | None = None
 ) -> dict[int, Patient]:
-    rows = _BY_ID.rows(connection, ids=list(ids), version=version)
+    rows = connection.execute(_BY_ID, {"ids": [*ids], "version": version})
     return {row[1]: Patient(*row) for row in rows}
 
 
@@ -132,9 +136,9 @@ def change(connection: Connection, patient_id: int, **values: object) -> None:
 
 def save(connection: Connection, changed: Iterable[Patient]) -> None:
     """Store their totals."""
-    rows = [{name: getattr(one, name) for name in ("id", *_TOTALS)} for one in changed]
+    rows = [{"patient": one.id} | {name: getattr(one, name) for name in _TOTALS} for one in changed]
     if rows:
-        _SAVE.run_for_each(connection, rows)
+        connection.execute(_SAVE, rows)
 
 
 def new_decisions(connection: Connection, study_id: int) -> tuple[int, int]:

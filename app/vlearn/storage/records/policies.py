@@ -5,15 +5,9 @@ from collections.abc import Iterable, Sequence
 from sqlalchemy import ColumnElement, Connection, delete, exists, func, insert, select, update
 
 from vlearn.analysis.policies.policy import Personal, Policy
-from vlearn.storage.db.prepared import Prepared
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.schema import patients, personal_policies, policies
 from vlearn.storage.values import now
-
-_ADD_PERSONAL = Prepared(
-    "INSERT INTO personal_policies (patient_id, version, policy)"
-    " VALUES (:patient, :version, :policy)"
-)
 
 
 def find(connection: Connection, study_id: int, version: int) -> Record | None:
@@ -59,8 +53,8 @@ def add(connection: Connection, study_id: int, version: int, **columns: object) 
 
 def add_personal(connection: Connection, version: int, found: Iterable[tuple[int, str]]) -> None:
     """Store (patient id, JSON) pairs for a version that is still to come."""
-    rows = [{"patient": patient, "version": version, "policy": policy} for patient, policy in found]
-    _ADD_PERSONAL.run_for_each(connection, rows)
+    rows = [{"patient_id": one, "version": version, "policy": policy} for one, policy in found]
+    connection.execute(insert(personal_policies), rows)
 
 
 def has_personal(connection: Connection, study_id: int, version: int) -> bool:

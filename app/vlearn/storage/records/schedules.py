@@ -1,39 +1,43 @@
 """The entries of schedules. An entry is open until a decision or an observation takes it up."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, bindparam, insert, select, union, update
 
 from vlearn.storage.paging import Record
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.schema import scheduled
 
+_THEIRS = select(scheduled).where(scheduled.c.patient_id == bindparam("patient"))
+_MATCHING = union(
+    _THEIRS.where(scheduled.c.key.in_(bindparam("keys", expanding=True))),
+    _THEIRS.where(scheduled.c.at.between(bindparam("earliest"), bindparam("latest"))),
+)
+_ADD = insert(scheduled).returning(scheduled)
 
-def open_entries(connection: Connection, among: Iterable[Patient]) -> dict[int, list[Record]]:
-    """By patient id, in the order in which they were drawn."""
-    found: dict[int, list[Record]] = defaultdict(list)
-    if ids := [patient.id for patient in among if patient.entries]:
-        query = select(scheduled).where(scheduled.c.patient_id.in_(ids), ~scheduled.c.settled)
-        for entry in connection.execute(query.order_by(scheduled.c.id)):
-            found[entry.patient_id].append(entry)
-    return found
+
+def matching(
+    connection: Connection,
+    patient: Patient,
+    keys: Sequence[str],
+    earliest: int = 0,
+    latest: int = 2**62,
+) -> Sequence[Record]:
+    """The patient's entries that have one of the keys, or a time within the span."""
+    values = {"patient": patient.id, "keys": keys, "earliest": earliest, "latest": latest}
+    return connection.execute(_MATCHING, values).all() if patient.entries else []
 
 
 def add(connection: Connection, patient: Patient, row: Mapping[str, Any]) -> Record:
     patient.entries += 1
-    values = {name: row[name] for name in scheduled.c.keys() if name in row}  # noqa: SIM118
-    return connection.execute(insert(scheduled).returning(scheduled), values).one()
+    return connection.execute(_ADD, row).one()
 
 
-def settle(connection: Connection, patient: Patient, entry_id: int) -> None:
-    connection.execute(update(scheduled).filter_by(id=entry_id).values(settled=True))
+def settle(connection: Connection, entry_id: int, *, withheld: bool) -> None:
+    settled = update(scheduled).filter_by(id=entry_id).values(settled=True, withheld=withheld)
+    connection.execute(settled)
 
 
 def withhold(connection: Connection, entry_id: int) -> None:
     connection.execute(update(scheduled).filter_by(id=entry_id).values(withheld=True))
-
-
-def action_of(connection: Connection, entry_id: int) -> int:
-    return int(connection.execute(select(scheduled.c.action).filter_by(id=entry_id)).scalar_one())

@@ -4,21 +4,21 @@ from collections.abc import Collection, Sequence
 
 from sqlalchemy import ColumnElement, Connection, bindparam, insert, or_, select, update
 
-from vlearn.storage.db.prepared import Prepared
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.schema import studies, tokens
 from vlearn.storage.values import fold, now
 
+_LIVE = tokens.c.revoked_at.is_(None) & or_(
+    tokens.c.expires_at.is_(None), tokens.c.expires_at > bindparam("now")
+)
 _BY_DIGEST = (
     select(tokens, studies.c.name.label("study"))
     .outerjoin(studies)
-    .where(tokens.c.digest == bindparam("digest"), tokens.c.revoked_at.is_(None))
-    .where(or_(tokens.c.expires_at.is_(None), tokens.c.expires_at > bindparam("now")))
+    .where(tokens.c.digest == bindparam("digest"), _LIVE)
 )
-_STILL_LIVE = Prepared("""
-    SELECT digest FROM tokens
-    WHERE digest IN :digests AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > :now)
-""")
+_STILL_LIVE = select(tokens.c.digest).where(
+    tokens.c.digest.in_(bindparam("digests", expanding=True)), _LIVE
+)
 
 
 def find_live(connection: Connection, digest: str) -> Record | None:
@@ -26,7 +26,7 @@ def find_live(connection: Connection, digest: str) -> Record | None:
 
 
 def still_live(connection: Connection, digests: Collection[str]) -> set[str]:
-    return {row.digest for row in _STILL_LIVE.rows(connection, digests=list(digests), now=now())}
+    return set(connection.scalars(_STILL_LIVE, {"digests": [*digests], "now": now()}))
 
 
 def find(connection: Connection, digest: str) -> Record | None:

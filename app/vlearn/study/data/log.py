@@ -56,6 +56,7 @@ class Log:
     notes: tuple[str, ...] = ()  # what the reader assumed or repaired
     probabilities: Floats | None = None  # [rows, actions], if more than two; NaN is unknown
     file_row: Ints | None = None  # the row's number in the table that it was read from
+    biased: Bools | None = None  # an earlier release may have kept the row because of its draw
 
     def __len__(self) -> int:
         return len(self.patient)
@@ -72,6 +73,7 @@ class Log:
         action: ArrayLike,
         probability: ArrayLike = np.nan,
         probabilities: ArrayLike | None = None,
+        biased: ArrayLike = False,
         indexed: ArrayLike = False,
         available: ArrayLike = True,
         allowed: ArrayLike = True,
@@ -111,6 +113,7 @@ class Log:
             probabilities=None
             if probabilities is None or len(study.actions) == 2
             else column(probabilities, float, len(study.actions)),
+            biased=column(biased, bool) if np.any(biased) else None,
             available=column(available, bool),
             allowed=column(allowed, bool, len(study.actions)),
             outcome={

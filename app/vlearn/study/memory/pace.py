@@ -3,6 +3,7 @@
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.study.data.runs import changes, decayed_sums, positions
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.spec.variables import Inputs
 
@@ -42,13 +43,22 @@ class Pace(Tracker):
         return after
 
     def trace(self, turn: Ints, rows: Inputs) -> Floats:
-        after = np.zeros((len(turn), self.size))
-        order = np.argsort(turn, kind="stable")
-        needed = ("clock.day", "action", f"chance.{self.rule}")
-        for number, each in enumerate(np.split(order, np.cumsum(np.bincount(turn))[:-1])):
-            held = after[each - 1] if number else after[each]
-            after[each] = self.push(held, {name: rows[name][each] for name in needed})
-        return after
+        """Within a day only the two counts change, so it takes one step for each day."""
+        day, timed = rows["clock.day"], ~np.isnan(rows["clock.day"])
+        steps = np.zeros((len(turn), self.size))
+        steps[:, 1] = timed & self.actions[rows["action"].astype(int)]
+        steps[:, 2] = timed * rows[f"chance.{self.rule}"]
+        # A traveller's date can go back, and that opens no day.
+        patient, counted = np.cumsum(turn == 0), np.where(timed, day + 1, 0)
+        starts = changes(np.maximum.accumulate(patient * (counted.max(initial=0) + 1) + counted))
+        after = decayed_sums(steps, positions(starts), 1.0)
+        first = np.flatnonzero(starts)
+        opening, number = np.zeros((len(first), self.size)), positions(turn[first] == 0)
+        for each in range(number.max(initial=-1) + 1):
+            days = np.flatnonzero(number == each)
+            held = opening[days - 1] + after[first[days] - 1] if each else opening[days]
+            opening[days] = self._on(held, day[first[days]])
+        return np.asarray(after + opening[np.cumsum(starts) - 1])
 
     def _on(self, held: Floats, day: Floats) -> Floats:
         """A copy of what is held, with the latest day closed if `day` is a later one."""

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from vlearn.arrays import Bools, Floats
+from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.policy import renormalize, with_floor
 from vlearn.study.model import Study
 from vlearn.study.protocol.zones import SECONDS_PER_DAY
@@ -18,6 +18,7 @@ Quantiles = Mapping[str, tuple[float, ...]]
 QUANTILES = 50
 SWEEPS = 30  # of iterative proportional fitting, where several budgets share the probability
 SURE = 40.0  # log odds beyond which a probability is 0 or 1 to a double
+OVERSPENT = 1.25  # times a budget
 TINY = 1e-300
 
 
@@ -51,6 +52,24 @@ def is_over(study: Study, inputs: Inputs) -> Bools:
     return inputs["clock.elapsed"] >= (
         seconds(study.duration) / SECONDS_PER_DAY if study.duration else np.inf
     )
+
+
+def overspent(study: Study, given: Ints, days: float) -> dict[str, str]:
+    """A warning for each budget that was far exceeded by `given` doses of each action.
+
+    `days` counts the patients' days. The usual cause is the floor, which comes before a budget.
+    """
+    found = {}
+    for rule, budget in study.budgets.items():
+        allowance, doses = budget * days, given[study.covered_by(rule)[: len(given)]].sum()
+        if days and doses > OVERSPENT * allowance + 4 * np.sqrt(allowance):
+            least = study.bounds[0][study.covered_by(rule)].sum()
+            found[rule] = (
+                f"{rule!r} is given far more often than its budget of {budget:g} a day. Wherever "
+                f"it is allowed, it has a probability of at least {least:.3g}, whatever the budget. "
+                "Lower randomization.floor or its bounds, or set max_per_day."
+            )
+    return found
 
 
 def score_quantiles(study: Study, preferences: Floats, allowed: Bools) -> Quantiles:

@@ -13,6 +13,8 @@ from vlearn.study.spec.derived import CLOCK
 from vlearn.study.spec.section import seconds
 from vlearn.study.spec.variables import Inputs
 
+ANY_ACTION = -1  # as what was given: it counts under every rule
+
 
 @dataclass(frozen=True)
 class Bar:
@@ -56,7 +58,7 @@ def dose_bars(study: Study, log: Log, *, look_ahead: bool = False) -> list[Bar]:
     bars, clocked = [], ~log.indexed
     for name, rule in study.rules.items():
         actions = study.covered_by(name)
-        given = actions[log.given] & clocked
+        given = np.append(actions, True)[log.given] & clocked
         if rule.max_per_day:
             day, time_of_day = np.divmod(
                 local_time(log.time * clocked, log.zones, log.zone), SECONDS_PER_DAY

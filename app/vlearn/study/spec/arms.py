@@ -2,10 +2,13 @@
 
 import hmac
 from collections.abc import Mapping
+from math import isnan
 
 from pydantic import Field
+from pydantic_core import to_json
 
 from vlearn.study.spec.section import Section
+from vlearn.study.spec.variables import StateVariable
 
 START, LEARNED = "start", "learned"
 ROUNDS = 24  # of the shares in one stretch of blocks, which bounds the work of an allocation
@@ -23,6 +26,13 @@ class Arm(Section):
     def is_fixed(self) -> bool:
         """It always gets one action, as far as the rules allow."""
         return self.policy not in (START, LEARNED)
+
+
+def stratum_of(variables: Mapping[str, StateVariable], baseline: Mapping[str, float]) -> str:
+    """The group within which a patient's arm is balanced. NaN is a value that was not sent."""
+    pairs = ((variable, baseline[name]) for name, variable in variables.items())
+    values = [one.to_value(one.stand_in() if isnan(value) else value) for one, value in pairs]
+    return to_json(values).decode()
 
 
 def allocate(arms: Mapping[str, Arm], secret: bytes, stratum: str, position: int) -> str:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from vlearn.service.audit import record
-from vlearn.service.audit.draws import check_draws, was_drawn
+from vlearn.service.audit import seals
 from vlearn.service.audit.findings import Archive, Audit, Difference
+from vlearn.service.audit.frequencies import Frequencies
+from vlearn.service.audit.probabilities import check_draws, was_drawn
 from vlearn.service.audit.replay import check_inputs
 from vlearn.service.context import Service
 from vlearn.storage.integrity import digest
@@ -20,20 +21,28 @@ def audit(service: Service, study: str) -> Audit:
         archive, row = Archive(connection, trial), studies.find(connection, study)
         roll = {entry.patient_id: entry for entry in enrolments.everyone(connection, trial.id)}
         assert row
+        frequencies = Frequencies(trial.study.actions)
         for group in histories(connection, trial.id):
             found += _check(archive, group)
+            frequencies.add(group)
             for one in group:
-                found += record.check_enrolment(one, roll.get(one.patient.id), trial.complete)
+                found += seals.check_enrolment(one, roll.get(one.patient.id), trial.complete)
                 derived += sum(map(was_drawn, one.rows[decisions]))
                 stored += len(one.rows[decisions])
                 present.append(one.patient.id)
-        found += record.check_roll(archive, row, roll, present)
+        found += seals.check_roll(archive, row, roll, present)
         now = digest.of_study(connection, trial.id) if trial.complete else None
     if now != row.digest:
         detail = "the record is not as it was when the study was completed"
         found.append(Difference(patient="", key=None, field="digest", detail=detail))
     return Audit(
-        study=study, derived=derived, not_drawn=stored - derived, differences=found, digest=now
+        study=study,
+        derived=derived,
+        not_drawn=stored - derived,
+        differences=found + frequencies.differences(),
+        frequencies=[one for one, _ in frequencies.found()],
+        warnings=frequencies.warnings(),
+        digest=now,
     )
 
 
@@ -46,7 +55,7 @@ def audit_all(service: Service) -> Iterator[Audit]:
 def _check(archive: Archive, group: Sequence[History]) -> list[Difference]:
     """Each row is named once, by the check that says most of it."""
     drawn = list(check_draws(archive, group))
-    unsealed = [difference for one in group for difference in record.check_seals(one)]
+    unsealed = [difference for one in group for difference in seals.check_seals(one)]
     suspects = {one.patient for one in [*drawn, *(one for one in unsealed if one.field != "row")]}
     found = drawn + list(
         check_inputs(archive, [h for h in group if h.patient.name not in suspects])

@@ -7,8 +7,8 @@ import numpy as np
 
 from vlearn.analysis.policies.serving import draw, serve, uniform
 from vlearn.service.audit.findings import Archive, Difference, in_batches
+from vlearn.service.decisions.moments import personal_policy
 from vlearn.service.decisions.rows import DRAW, untreated
-from vlearn.service.decisions.situations import personal_policy
 from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
 from vlearn.storage.queries.logs import to_allowed, to_arms, to_columns
@@ -51,7 +51,9 @@ def _follows(archive: Archive, row: Record, entry: Record | None) -> bool:
     if entry is None:
         return False
     barred = untreated(archive.trial.study).items()
-    if row.source == "decision" and all(getattr(row, name) == value for name, value in barred):
+    if (row.step or row.source == "decision") and all(
+        getattr(row, name) == value for name, value in barred
+    ):
         return True
     return all(getattr(row, name) == getattr(entry, name) for name in DRAW)
 
@@ -71,16 +73,20 @@ def _derive(archive: Archive, draws: Sequence[Draw]) -> Iterator[Difference]:
         personal,
         to_arms(study, [owner.arm for owner in owners]),
     )
-    stored = [load(row.probabilities) for row in rows]
+    stored = np.array([load(row.probabilities) for row in rows])
     agree = (np.abs(served.probabilities - stored) <= TOLERANCE).all(axis=1)
-    named = dict(enumerate(study.actions))
+    # The draw used the stored ones, to the last bit.
+    probabilities = np.where(agree[:, None], stored, served.probabilities)
+    uniforms = [uniform(archive.trial.secret, owner.name, row.key) for owner, row in draws]
+    actions, named = (
+        draw(probabilities, np.array(uniforms)).tolist(),
+        dict(enumerate(study.actions)),
+    )
     for place, (owner, row) in enumerate(draws):
-        # The draw used the stored ones, to the last bit.
-        chances = stored[place] if agree[place] else served.probabilities[place].tolist()
-        action = draw(chances, uniform(archive.trial.secret, owner.name, row.key))
+        action, chances = actions[place], probabilities[place].tolist()
         mine, epsilon = personal[place], served.epsilon[place].item()
         for field, was, derived in (
-            ("probabilities", stored[place], chances),
+            ("probabilities", stored[place].tolist(), chances),
             ("action", named.get(row.action, row.action), named[action]),
             ("probability", row.probability, chances[action]),
             ("personal", row.personal, mine.fits if mine else None),

@@ -1,0 +1,61 @@
+"""The `VLEARN_*` variables of the environment. An empty one counts as unset."""
+
+import re
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import Field, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from vlearn.errors import InvalidInput
+
+_ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://([\w.-]+|\[[0-9a-f:]+\])(:\d+)?", re.ASCII)
+_USUAL_PORT = re.compile(r"^(https://.*):443$|^(http://.*):80$")
+
+
+class Settings(BaseSettings):
+    """A field's description is the cure for a value that cannot be used."""
+
+    model_config = SettingsConfigDict(env_prefix="VLEARN_", env_ignore_empty=True, frozen=True)
+
+    database_url: str = "sqlite:///vlearn.db"
+    admin_token: str | None = None
+    log_level: str = "info"
+    dask_scheduler: str | None = None
+    lease_seconds: float = Field(default=15, ge=1, le=86400, description="give 1 to 86400 seconds")
+    webhook_url: str | None = Field(
+        default=None, description="write https://HOST/PATH, or unset it"
+    )
+    cors_origins: Annotated[tuple[str, ...], NoDecode] = ()
+
+    @field_validator("webhook_url")
+    @classmethod
+    def _check_url(cls, url: str | None) -> str | None:
+        parts = urlsplit(url or "http://unset")
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+            raise ValueError
+        return url
+
+    @field_validator("cors_origins", mode="before")
+    @classmethod
+    def _read_origins(cls, given: object) -> object:
+        """Each as a browser writes it: in lower case, with no slash and no usual port."""
+        words = given.lower().replace(",", " ").split() if isinstance(given, str) else []
+        origins = [_USUAL_PORT.sub(r"\1\2", one.removesuffix("/")) for one in words]
+        for origin in origins:
+            if not _ORIGIN.fullmatch(origin):
+                cure = "write https://app.example.org, with no path, and commas between several"
+                raise ValueError(f"{origin!r} is not an origin; {cure}")
+        return origins
+
+
+def settings() -> Settings:
+    """As the environment has them now. An error quotes no value that could hold a secret."""
+    try:
+        return Settings()
+    except ValidationError as error:
+        first = error.errors()[0]
+    name = str(first["loc"][0])
+    cure = Settings.model_fields[name].description
+    cause = f" is not usable; {cure}" if cure else f": {first['ctx']['error']}"
+    raise InvalidInput(f"VLEARN_{name.upper()}{cause}")

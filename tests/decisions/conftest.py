@@ -1,0 +1,1 @@
+from tests.harness.clock import clock  # noqa: F401
