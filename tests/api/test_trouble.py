@@ -15,10 +15,10 @@ import httpx
 import psutil
 import pytest
 
+from tests.decisions.test_doses import ask
 from tests.harness import trials
 from tests.harness.postgres import USER, free_port
 from tests.harness.server import Command, Server, bearer, wait_for
-from tests.service.test_doses import ask
 from vlearn.errors import Unavailable
 from vlearn.service import transfer
 from vlearn.service.access import COMMAND_LINE

@@ -1,4 +1,4 @@
-"""However two phones and their network behave, no rule is broken and no row is kept for its draw."""
+"""However two phones behave, no rule is broken and no row is kept for its draw."""
 
 import itertools
 import os

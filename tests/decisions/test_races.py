@@ -18,10 +18,10 @@ CERTAIN = {"start": {"none": 1e-9, "treat": 1 - 1e-9}, "floor": 1e-9}
 
 @pytest.fixture
 def race(service, database_url, monkeypatch):
-    situate = deciding.situate
+    take_step = deciding.take_step
 
     def linger(*arguments):
-        situation = situate(*arguments)
+        situation = take_step(*arguments)
         time.sleep(0.05)
         return situation
 
@@ -36,7 +36,7 @@ def race(service, database_url, monkeypatch):
         with closing(Service(database_url)) as own:
             return deciding.decide(own, "simple", [deciding.Ask(COMMAND_LINE, "a", request)])[0]
 
-    monkeypatch.setattr(deciding, "situate", linger)
+    monkeypatch.setattr(deciding, "take_step", linger)
     return run
 
 

@@ -12,7 +12,6 @@ from vlearn.api import openapi
 from vlearn.api.batcher import Batcher
 from vlearn.api.http.cors import with_cors
 from vlearn.api.http.edge import Edge
-from vlearn.api.http.express import Express
 from vlearn.api.http.problems import handle_errors
 from vlearn.api.routes import (
     documents,
@@ -66,7 +65,6 @@ def create_app(service: Service) -> FastAPI:
     app.state.urgent = CapacityLimiter(4)
     app.state.decisions = Batcher(partial(decide, service))
     app.state.outcomes = Batcher(partial(record, service))
-    app.add_middleware(Express)
     app.add_middleware(Edge)
     # Outside all the rest, so that a browser can read the reply to any failure too.
     inner, origins = app.build_middleware_stack, settings().cors_origins

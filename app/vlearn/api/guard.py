@@ -1,13 +1,16 @@
 """Routes that state who may call them, and check it before they read a request's body."""
 
 from collections.abc import Callable, Coroutine
-from typing import Any, ClassVar, TypeVar
+from contextlib import suppress
+from typing import Any, ClassVar, TypeVar, get_type_hints
 
 from anyio import to_thread
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
+from pydantic import create_model
 
 from vlearn.api.http.problems import to_problem
+from vlearn.api.http.unknown_keys import name_ignored
 from vlearn.errors import Code, Unauthenticated
 from vlearn.service.access import Access, Caller, authenticate
 from vlearn.service.monitoring import refusals
@@ -28,10 +31,14 @@ class GuardedRoute(APIRoute):
 
     def get_route_handler(self) -> Handler:
         handle = super().get_route_handler()
+        takes_body = self.body_field or "requestBody" in (self.openapi_extra or {})
+        if self.access is Access.APP:
+            handle = _directly(self.endpoint, handle)
 
         async def check_first(request: Request) -> Response:
             _admit(request, await _authenticate(request), self.access)
-            return await handle(request)
+            response = await handle(request)
+            return response if takes_body else await name_ignored(request, response)
 
         async def check_at_commit(request: Request) -> Response:
             # An app's token is looked up once, and then again by the transaction that it joins.
@@ -51,11 +58,29 @@ class GuardedRoute(APIRoute):
         return check_at_commit if self.access is Access.APP else check_first
 
 
-def admit_remembered(request: Request) -> bool:
-    """Admit an app whose token this process has looked up before, if it has."""
-    if caller := request.app.state.callers.get(_token(request)):
-        _admit(request, caller, Access.APP)
-    return caller is not None
+def _directly(endpoint: Callable[..., Any], otherwise: Handler) -> Handler:
+    """Call an app's route with its path and body, which pydantic checks as FastAPI would.
+
+    FastAPI's general way to find a route's arguments costs a fifth of a decision. It is left to
+    word the refusal of a request that does not pass.
+    """
+    hints = get_type_hints(endpoint, include_extras=True)
+    fields: Any = {
+        name: (one, ...) for name, one in hints.items() if name not in ("request", "return")
+    }
+    arguments = create_model("Arguments", **fields)
+
+    async def handle(request: Request) -> Response:
+        checked = None
+        if request.headers.get("content-type", "").partition(";")[0] == "application/json":
+            with suppress(ValueError, RecursionError):
+                checked = arguments(**request.path_params, body=await request.json())
+        response: Response = await (
+            endpoint(request, **dict(checked)) if checked else otherwise(request)
+        )
+        return response
+
+    return handle
 
 
 def _admit(request: Request, caller: Caller, access: Access) -> None:

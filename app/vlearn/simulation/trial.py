@@ -64,8 +64,8 @@ def run_trial(
     checked = world if isinstance(world, CheckedWorld) else CheckedWorld(method.study, world)
     cohort = Cohort(checked, plan, streams.nature, streams.rota)
     burn_in(cohort, streams.draws)
-    secret = streams.rota.bytes(16)
-    service = _Service(cohort, method, _arms(cohort, streams.secret or secret))
+    secret = streams.secret or streams.rota.bytes(16)
+    service = _Service(cohort, method, _arms(cohort, secret))
     while not cohort.is_over:
         service.refit_if_due()
         service.step(_chances(cohort, streams))

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+import re
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -13,6 +14,8 @@ REQUEST_SECONDS = 30  # for a whole request, and one more for each SLOWEST bytes
 SLOWEST = 10_000
 REPLY_SECONDS = 60  # for a client to take the next part of a reply
 CHECK_SECONDS = 5
+# Java's client offers HTTP/2 with this header, and the parser would then drop the request's body.
+_UPGRADE = re.compile(rb"\r\nupgrade:[^\r\n]*", re.IGNORECASE)
 
 _TOO_LARGE = Problem(
     title="Request Header Fields Too Large",
@@ -26,7 +29,7 @@ _TOO_LARGE = Problem(
 class Protocol(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._header_bytes = 0
+        self._header_bytes, self._in_body = 0, False
         self._request_due = self.loop.time() + REQUEST_SECONDS
         self._reply_due = math.inf
         self._watch()
@@ -39,6 +42,9 @@ class Protocol(HttpToolsProtocol):
         self._header_bytes += len(data)
         if self._request_due == math.inf:
             self._request_due = self.loop.time() + REQUEST_SECONDS
+        if not self._in_body:
+            headers, *rest = data.partition(b"\r\n\r\n")
+            data = b"".join([_UPGRADE.sub(b"", headers), *rest])
         super().data_received(data)
         if self._header_bytes > HEADER_BYTES and not self.transport.is_closing():
             body = json.dumps(dict(_TOO_LARGE))
@@ -47,7 +53,7 @@ class Protocol(HttpToolsProtocol):
             self.transport.close()
 
     def on_headers_complete(self) -> None:
-        self._header_bytes = 0
+        self._header_bytes, self._in_body = 0, True
         super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
@@ -56,7 +62,7 @@ class Protocol(HttpToolsProtocol):
         super().on_body(body)
 
     def on_message_complete(self) -> None:
-        self._header_bytes, self._request_due = 0, math.inf
+        self._header_bytes, self._in_body, self._request_due = 0, False, math.inf
         super().on_message_complete()
 
     def pause_writing(self) -> None:

@@ -1,4 +1,4 @@
-"""The routes that a phone or an app's server calls. Each must be safe to repeat: see express.py."""
+"""The routes that a phone or an app's server calls. Each is safe to repeat."""
 
 import asyncio
 

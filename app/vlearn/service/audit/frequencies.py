@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from vlearn.arrays import Floats
+from vlearn.inference.frequencies import frequency_sums, least_likely
 from vlearn.reporting.words import count
 from vlearn.service.audit.findings import Difference, Frequency
 from vlearn.storage.integrity.histories import History
@@ -27,7 +28,7 @@ IMPORTED = "imported rows"
 class Frequencies:
     def __init__(self, actions: Sequence[str]) -> None:
         self.actions, self.biased = actions, 0
-        # By way, and by whether the present step drew them: each action's count, Σp and Σp(1 − p).
+        # By way, and by whether the present step drew them.
         self.sums: dict[tuple[str, bool], Floats] = defaultdict(lambda: np.zeros((3, len(actions))))
 
     def add(self, group: Sequence[History]) -> None:
@@ -43,11 +44,8 @@ class Frequencies:
 
     def found(self) -> Iterator[tuple[Frequency, bool]]:
         """Each way's result, and whether the present decision step drew its rows."""
-        level = np.log(2 * len(self.actions) / FALSE_ALARM)
-        for (way, ours), (taken, expected, variance) in sorted(self.sums.items()):
-            # Bernstein's inequality, which also holds for an action that is seldom drawn.
-            gap = abs(taken - expected) / (level / 3 + np.sqrt(level**2 / 9 + 2 * level * variance))
-            worst = 1 if len(self.actions) == 2 else int(gap.argmax())
+        for (way, ours), sums in sorted(self.sums.items()):
+            (taken, expected, _), (worst, chance) = sums, least_likely(sums)
             yield (
                 Frequency(
                     way=way,
@@ -55,7 +53,7 @@ class Frequencies:
                     action=self.actions[worst],
                     taken=int(taken[worst]),
                     expected=expected[worst],
-                    agrees=bool(gap.max() <= 1),
+                    agrees=chance >= FALSE_ALARM,
                 ),
                 ours,
             )
@@ -76,8 +74,7 @@ class Frequencies:
     def _add(self, way: tuple[str, bool], rows: Sequence[Record]) -> None:
         if rows:
             chances = np.array([_probabilities(row) for row in rows], dtype=float)
-            taken = np.bincount([row.action for row in rows], minlength=len(self.actions))
-            self.sums[way] += [taken, chances.sum(axis=0), (chances * (1 - chances)).sum(axis=0)]
+            self.sums[way] += frequency_sums(np.array([row.action for row in rows]), chances)
 
 
 def _way(row: Record) -> str:

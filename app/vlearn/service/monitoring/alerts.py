@@ -7,12 +7,14 @@ from typing import Literal, Self
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.inference.frequencies import frequency_sums, least_likely
 from vlearn.messages import Reply
 from vlearn.service.context import Time
 from vlearn.storage.paging import Record
 from vlearn.storage.queries.logs import to_columns
-from vlearn.storage.values import SECOND, load
+from vlearn.storage.values import DAY, SECOND, load
 from vlearn.study import Study
+from vlearn.study.protocol.constraints import overspent
 from vlearn.study.spec.section import seconds
 
 Kind = Literal[
@@ -26,6 +28,7 @@ Kind = Literal[
     "clock_jump",
     "stuck_at_floor",
     "action_rates",
+    "over_budget",
     "state_drift",
 ]
 
@@ -144,19 +147,23 @@ def action_rates(recent: RecentDecisions) -> Iterator[Alert]:
         "import": "check that the file's probability is that of the action taken",
     }.items():
         rows = known & np.equal(recent.source, source)
-        chances = recent.chances[rows]
-        taken = np.bincount(recent.action[rows], minlength=len(actions))
-        expected, variance = chances.sum(axis=0), (chances * (1 - chances)).sum(axis=0)
-        # Freedman's inequality holds at any count, and though the chances depend on the past.
-        gap = np.abs(taken - expected)
-        surprise = gap**2 / (2 * variance + 2 * gap / 3 + 1e-9)
-        worst = 1 + int(surprise[1:].argmax()) if len(actions) == 2 else int(surprise.argmax())
-        if 2 * len(actions) * np.exp(-surprise[worst]) < FALSE_ALARM:
+        sums = frequency_sums(recent.action[rows], recent.chances[rows])
+        (taken, expected, _), (worst, chance) = sums, least_likely(sums)
+        if chance < FALSE_ALARM:
             message = (
-                f"{actions[worst]!r} was taken {taken[worst]:,} times in {rows.sum():,} recent rows"
-                f" of source {source}, whose probabilities predict {expected[worst]:,.0f}; {cure}."
+                f"{actions[worst]!r} was taken {taken[worst]:,.0f} times in {rows.sum():,} recent"
+                f" rows of source {source}, whose probabilities predict {expected[worst]:,.0f};"
+                f" {cure}."
             )
             yield Alert(kind="action_rates", subject=source, message=message, count=rows.sum())
+
+
+def over_budget(recent: RecentDecisions) -> Iterator[Alert]:
+    rows = recent.window() & np.equal(recent.source, "decision")
+    days = len(np.unique(np.c_[recent.patient, recent.at // DAY][rows], axis=0))
+    for rule, message in overspent(recent.study, np.bincount(recent.action[rows]), days).items():
+        doses = recent.study.covered_by(rule)[recent.action[rows]].sum()
+        yield Alert(kind="over_budget", subject=rule, message=message, count=doses)
 
 
 def state_drift(recent: RecentDecisions) -> Iterator[Alert]:

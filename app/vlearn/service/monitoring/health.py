@@ -268,6 +268,7 @@ def _recent(
 def _of_decisions(recent: RecentDecisions, moment: int) -> Iterator[Alert]:
     yield from alerts.missing_outcomes(recent, moment)
     yield from alerts.action_rates(recent)
+    yield from alerts.over_budget(recent)
     yield from alerts.state_drift(recent)
     yield from alerts.stuck_at_floor(recent)
 

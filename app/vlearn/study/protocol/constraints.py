@@ -66,7 +66,7 @@ def overspent(study: Study, given: Ints, days: float) -> dict[str, str]:
             least = study.bounds[0][study.covered_by(rule)].sum()
             found[rule] = (
                 f"{rule!r} is given far more often than its budget of {budget:g} a day. Wherever "
-                f"it is allowed, it has a probability of at least {least:.3g}, whatever the budget. "
+                f"it is allowed, its probability is at least {least:.3g}, whatever the budget. "
                 "Lower randomization.floor or its bounds, or set max_per_day."
             )
     return found
