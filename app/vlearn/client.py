@@ -154,6 +154,10 @@ class Client:
             fit = Fit.model_validate(self.request("GET", _path(study, "fits", str(fit.id))))
         return fit
 
+    def followup(self, study: str, patient: str, values: Mapping[str, Any]) -> None:
+        """Record a patient's follow-up, as in {"phq8": 7}."""
+        self.request("PUT", _path(study, "patients", patient, "followup"), dict(values))
+
     def request(self, method: str, path: str, body: Any = None) -> Any:
         """Call any route, with the same retries, and return its JSON."""
         return _read(self._send(method, path, body))

@@ -11,6 +11,7 @@ def upgrade() -> None:
     keep_every_draw()
     mark_biased_rows()
     know_repeated_changes()
+    keep_followups()
 
 
 def keep_every_draw() -> None:
@@ -60,3 +61,21 @@ def know_repeated_changes() -> None:
     op.add_column("events", sa.Column("request", sa.Text))
     op.create_index("ix_events_request", "events", ["request"])
     op.create_index("ix_events_study_id_patient_id", "events", ["study_id", "patient_id"])
+
+
+def keep_followups() -> None:
+    key = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+    op.create_table(
+        "followups",
+        sa.Column("id", key, nullable=False),
+        sa.Column("patient_id", key, nullable=False),
+        sa.Column("followup", sa.Text, nullable=False),
+        sa.Column("received_at", sa.BigInteger, nullable=False),
+        sa.Column("turn", sa.Integer, nullable=False),
+        sa.Column("seal", sa.BigInteger, nullable=False),
+        sa.PrimaryKeyConstraint("id", name="pk_followups"),
+        sa.ForeignKeyConstraint(
+            ["patient_id"], ["patients.id"], "fk_followups_patient_id", ondelete="CASCADE"
+        ),
+    )
+    op.create_index("ix_followups_patient_id", "followups", ["patient_id"])

@@ -18,7 +18,7 @@ STATED = {
     "app": """
         POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome, POST P/schedules,
         POST P/observations/batch""",
-    "participation": "PUT P, POST P/pause, POST P/withdraw",
+    "participation": "PUT P, POST P/pause, POST P/withdraw, PUT P/followup",
     "staff": "GET /v1/studies, GET S, GET S/patients, GET P, GET S/report",
     "coordinator": "POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}",
     "protocol": "GET S/openapi.json",

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -10,6 +10,11 @@ from vlearn.cli.admin import open_service
 from vlearn.cli.analyse import AsJson
 from vlearn.cli.files import deliver
 from vlearn.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from vlearn.reporting.effects import Effects
+
+    Found = Effects | dict[str, Effects | str]
 
 commands = typer.Typer()
 
@@ -56,12 +61,23 @@ def effects(
         typer.Option(metavar="FILE", help="Write an HTML page too, with the effect over time."),
     ] = None,
     as_json: AsJson = False,
+    analysis: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One of [analyses]; default: all of them.")
+    ] = None,
+    contrast: Annotated[
+        list[str] | None, typer.Option(metavar="ACTION", help="Pool these actions. Repeat it.")
+    ] = None,
+    where: Annotated[
+        str | None, typer.Option(metavar="X", help="Only the decisions where this is true count.")
+    ] = None,
 ) -> None:
     """Estimate the effect of each action, and compare the arms, from a file or the database.
 
-    An option that is left out is as in the study file's [effects] table.
+    An option that is left out is as in the study file's [effects] table. With no option, a study
+    that has [analyses] gets them all.
     """
-    from vlearn.analysis import effects as analysis
+    from vlearn.analysis.effects import parse_values
+    from vlearn.reporting.analyses import Analyses
 
     options: dict[str, Any] = {
         "outcome": outcome,
@@ -71,17 +87,16 @@ def effects(
         "lags": lags,
         "numerator": numerator,
         "against": against,
-        "at": [analysis.parse_values(one) for one in at or ()],
+        "at": [parse_values(one) for one in at or ()] or None,
+        "analysis": analysis,
+        "contrast": contrast,
+        "where": where,
     }
-    if data is not None:
-        if out and out.resolve() in (Path(study).resolve(), data.resolve()):
-            raise InvalidInput(f"{out} is an input; choose another --out")
-        result = analysis.effects(study, data, **options)
-    else:
-        from vlearn.service import access, oversight
-
-        with open_service() as service:
-            result = oversight.effects(service, access.COMMAND_LINE, _name(study), **options)
+    if out and data and out.resolve() in (Path(study).resolve(), data.resolve()):
+        raise InvalidInput(f"{out} is an input; choose another --out")
+    given = {key: one for key, one in options.items() if one is not None}
+    name, found = _from_file(study, data, given) if data else _from_database(_name(study), given)
+    result = found if not isinstance(found, dict) else Analyses(study=name, analyses=found)
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
     if out:
         deliver([result.html().encode()], out)
@@ -163,6 +178,26 @@ def report(
         board = oversight.report(service, access.COMMAND_LINE, _name(study), day, closed)
     deliver([board.html().encode()], out)
     typer.echo(f"Wrote the {'closed' if closed else 'open'} report to {out}", err=True)
+
+
+def _from_file(path: str, data: Path, options: dict[str, Any]) -> tuple[str, "Found"]:
+    from vlearn.analysis.effects import each_analysis, effects
+    from vlearn.study import Study
+
+    study = Study.load(path)
+    every = study.analyses and not options
+    return study.name, each_analysis(study, data) if every else effects(study, data, **options)
+
+
+def _from_database(name: str, options: dict[str, Any]) -> tuple[str, "Found"]:
+    from vlearn.service import access, oversight
+
+    with open_service() as service:
+        with service.reading(name) as (_, trial):
+            every = trial.study.analyses and not options
+        if every:
+            return name, oversight.all_effects(service, access.COMMAND_LINE, name)
+        return name, oversight.effects(service, access.COMMAND_LINE, name, **options)
 
 
 def _name(study: str) -> str:

@@ -50,6 +50,7 @@ def import_file(
         "new decisions": result.added,
         "new patients": result.patients_enrolled,
         "outcomes added to stored decisions": result.outcomes_added,
+        **({"follow-ups added": result.followups_added} if result.followups_added else {}),
         "decisions that the study had already": result.unchanged,
         **{f"left out: {reason}": count for reason, count in result.left_out.items()},
     }

@@ -14,6 +14,7 @@ from vlearn.reporting.effects import Effects
 from vlearn.reporting.html import document
 from vlearn.reporting.tables import Table, part_of
 from vlearn.study import Study
+from vlearn.study.data.roster import Roster
 from vlearn.study.protocol.zones import to_zone
 
 Status = Literal["waiting", "active", "complete", "imported", "lost", "withdrawn", "erased"]
@@ -61,6 +62,8 @@ class Board:
     audited: int
     differences: Counter[str]  # that the audit found, by field
     effects: Effects | str | None  # or why there are none
+    analyses: dict[str, Effects | str] = field(default_factory=dict)  # those of [analyses]
+    roster: Roster | None = None  # in the closed form
 
     def html(self) -> str:
         return document("board.html", board=self, study=self.study)

@@ -23,6 +23,7 @@ from vlearn.reporting.estimates import (
 from vlearn.reporting.html import document, fragment
 from vlearn.reporting.tables import Table, paragraphs, part_of, wrapped
 from vlearn.reporting.words import Answer
+from vlearn.study.spec.effects import PRIMARY
 from vlearn.study.spec.section import suggest
 
 if TYPE_CHECKING:
@@ -162,6 +163,15 @@ class Effects(Marginal):
     """By reason."""
     missing_outcomes: tuple[MissingOutcomes, ...]
     notes: tuple[str, ...]
+    analysis: str = PRIMARY
+    """Its name in the study: "effects", or one of [analyses]."""
+    plan_digest: str | None = None
+    """Of the study's analysis plan. None if options departed from that plan."""
+    where: str | None = None
+    cluster: str | None = None
+    """The baseline variable by which intervals are clustered, if not by patient."""
+    arm_method: str = ""
+    """How the arms are compared, in words."""
     arm_warnings: tuple[str, ...] = ()
     """Those of `warnings` that concern the comparison of arms, and not the actions."""
     amendment: str | None = None
@@ -273,7 +283,8 @@ class Effects(Marginal):
         if not by_arm:
             return self.without_arms().tables()
         method = "WCLS" if self.scale == "difference" else "EMEE"
-        hint = f"By {method}, against “{self.against}”, clustered by patient."
+        hint = f"By {method}, against “{self.against}”, clustered by {self.cluster or 'patient'}."
+        hint += f" Over the decisions where {self.where}." * bool(self.where)
         hint += f" Controls: {', '.join(self.controls) or 'none'}."
         if any(one.term != "intercept" for one in self.effects):
             hint += " The intercept is the effect where each moderator is 0 or at its first level."
@@ -296,6 +307,8 @@ class Effects(Marginal):
         for reason, count in self.left_out.items():
             yield f"{count:,} left out: {reason}."
         yield from map(words.sentence, self.notes)
+        if self.plan_digest:
+            yield f"This is the analysis “{self.analysis}” of plan {self.plan_digest}."
 
     def _of_effects(self, title: str, effects: Sequence[Effect]) -> Table:
         lagged = any(one.lag for one in effects)
@@ -308,8 +321,7 @@ class Effects(Marginal):
             for one in self.arms
         ]
         table = self._table("Arms compared", ["Arm (patients)", "Against"], labels, self.arms)
-        hint = "Of each patient’s mean outcome over all their decisions, by the arm allocated."
-        return replace(table, hint=" ".join([hint, *self.arm_notes]))
+        return replace(table, hint=" ".join([self.arm_method, *self.arm_notes]))
 
     def _table(
         self, title: str, header: list[str], labels: list[list[str]], values: Iterable[Estimate]

@@ -34,5 +34,5 @@ def configure(level: str = "info") -> None:
     # No line shows these, and each request would pay for looking them up.
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     # These narrate their routine work, and httpx would log a webhook's secret address.
-    for name in ("alembic", "apscheduler", "httpx"):
+    for name in ("alembic", "httpx"):
         logging.getLogger(name).setLevel(logging.ERROR)

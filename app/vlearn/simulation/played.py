@@ -8,14 +8,15 @@ import numpy as np
 
 from vlearn.arrays import Floats
 from vlearn.reporting.words import count
-from vlearn.study import Log, Study, Variable
+from vlearn.study import Study, Variable
+from vlearn.study.data.roster import TrialLog, roster_of
 
 if TYPE_CHECKING:
     import polars as pl
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Played(Log):
+class Played(TrialLog):
     """The decisions of simulated patients. `vlearn.fit` and `vlearn.effects` read it as it is.
 
     Attributes:
@@ -67,6 +68,9 @@ class Played(Log):
         for key, column in labels.items():
             (header,) = layout.PLAYED[key]
             columns[layout.PROTOCOL[key] if header in columns else header] = column
+        roster = roster_of(study, self)
+        for name, values in roster.followup.items():
+            columns[f"followup.{name}"] = spell(study.followup[name], values[roster.places(self)])
         columns.setdefault("utility", pl.Series(self.utility).fill_nan(None))
         return pl.DataFrame(columns).with_columns(time=spell_time(pl.col("time"), pl.lit(False)))
 

@@ -1,6 +1,7 @@
 """All that happens in a simulated trial, and the log that the service would hold of it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.simulation.cohort import Cohort
 from vlearn.simulation.played import Played
 from vlearn.study import Log, Source, unroll
+from vlearn.study.data.roster import Roster, roster_of
 
 Cells = tuple[Ints, Ints]  # patients, and a turn of each
 
@@ -58,7 +60,17 @@ class Record:
 
     def played(self, utility: Floats, notes: list[str]) -> Played:
         columns: dict[str, Any] = vars(self.so_far()) | {"notes": tuple(notes)}
-        return Played(**columns, study=self.study, utility=utility[self.stored[:, :-1]])
+        played = Played(**columns, study=self.study, utility=utility[self.stored[:, :-1]])
+        return replace(played, roster=self._roster(played)) if self.study.followup else played
+
+    def _roster(self, log: Log) -> Roster:
+        """Those who withdrew have no follow-up."""
+        cohort, roster = self.cohort, roster_of(self.study, log)
+        present, followup = np.isin(cohort.names, roster.names), cohort.world.finish(cohort.nature)
+        lost = np.where(roster.withdrawn, np.nan, 0)
+        return roster._replace(
+            followup={name: one[present] + lost for name, one in followup.items()}
+        )
 
     def first(self, counts: Ints) -> Cells:
         """The first `counts` turns of each patient."""

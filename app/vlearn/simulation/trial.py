@@ -202,6 +202,11 @@ def _arms(cohort: Cohort, secret: bytes) -> Ints:
     strata = {name: study.baseline[name] for name in study.randomization.stratify}
     enrolled: Counter[str] = Counter()
     for patient in range(len(arm)) if study.arms else ():
+        if study.cluster:
+            cluster = cohort.moment.state[study.cluster]
+            if len(earlier := np.flatnonzero(cluster[:patient] == cluster[patient])):
+                arm[patient] = arm[earlier[0]]
+                continue
         baseline = {name: cohort.moment.state[name][patient].item() for name in strata}
         stratum = stratum_of(strata, baseline)
         name = allocate(study.arms, secret, stratum, enrolled[stratum])

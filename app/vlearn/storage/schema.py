@@ -217,6 +217,16 @@ replaced_outcomes = Table(
     *_receipt(),
 )
 
+# What was reported at follow-up. A correction adds a row, and the latest has all the values.
+followups = Table(
+    "followups",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("patient_id", "patients", index=True),
+    _required("followup", Text),
+    *_receipt(),
+)
+
 fits = Table(
     "fits",
     metadata,

@@ -32,6 +32,14 @@ def check_amendment(
 def _of_arms(old: Study, new: Study) -> Objections:
     if new.arms != old.arms:
         yield "arms", "cannot change once patients are enrolled, who were allocated among these"
+    if old.arms and new.cluster != old.cluster:
+        yield "cluster", "cannot change once patients are allocated to arms"
+    for name, variable in old.followup.items():
+        if name not in new.followup:
+            yield f"followup.{name}", "cannot be removed or renamed, since its values may be stored"
+        else:
+            causes = _of_variable(variable, new.followup[name], np.empty(0))
+            yield from ((f"followup.{name}.{key}", cause) for key, cause in causes)
     if new.randomization.stratify != old.randomization.stratify:
         yield "randomization.stratify", "cannot change once patients are allocated within strata"
 

@@ -18,11 +18,11 @@ from vlearn.study.protocol.zones import study_timezone
 from vlearn.study.spec.columns import Columns
 from vlearn.study.spec.derived import CLOCK, Derived, compile_derived
 from vlearn.study.spec.design import Design, check_design
-from vlearn.study.spec.effects import AnalysisPlan
+from vlearn.study.spec.effects import PRIMARY, WITHDRAWN, AnalysisPlan
 from vlearn.study.spec.estimator import Estimator
 from vlearn.study.spec.evaluation import Evaluation
 from vlearn.study.spec.monitoring import Monitoring
-from vlearn.study.spec.section import Duration, explain, refuse
+from vlearn.study.spec.section import Duration, explain, refuse, suggest
 from vlearn.study.spec.settings import Learning, Randomization
 from vlearn.study.spec.variables import StateVariable, Variable, feature_names
 
@@ -72,6 +72,12 @@ class Study(Design):
     effects: AnalysisPlan = AnalysisPlan()
     monitoring: Monitoring = Monitoring()
     columns: Columns = Columns()
+    analyses: dict[str, AnalysisPlan] = Field(default={}, max_length=limits.VARIABLES)
+    """Further prespecified analyses, by name. Each takes the keys of [effects]."""
+    followup: dict[str, Variable] = Field(default={}, max_length=limits.VARIABLES)
+    """What is measured once for each patient, at the end of their part."""
+    cluster: str | None = None
+    """A baseline variable. Patients who share its value get one arm, and count as one group."""
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -132,6 +138,17 @@ class Study(Design):
         scope = {**self.before, "action": Variable(levels=self.actions)}
         scope |= {f"next.{name}": variable for name, variable in self.state.items()}
         return scope | {f"outcome.{name}": variable for name, variable in self.outcome.items()}
+
+    @cached_property
+    def at_end(self) -> dict[str, Variable]:
+        """What the outcome of one of [analyses] may use: also the follow-up, and withdrawal."""
+        followup = {f"followup.{name}": variable for name, variable in self.followup.items()}
+        return self.after | followup | {WITHDRAWN: Variable()}
+
+    @cached_property
+    def plans(self) -> dict[str, AnalysisPlan]:
+        """Every prespecified analysis, with that of [effects] first."""
+        return {PRIMARY: self.effects, **self.analyses}
 
     @cached_property
     def memory(self) -> int:
@@ -218,7 +235,10 @@ class Study(Design):
         self._check_variables()
         check_design(self)
         _ = self.utility_expression, self.derivations, self.conditions
-        self.columns.check([*self.reported, *self.derived, *self.outcome], self.actions)
+        self.columns.check(
+            [*self.reported, *self.derived, *self.outcome], self.actions, self.followup
+        )
+        self._check_analyses()
         self.effects.check(self.before, self.after)
         self.evaluation.check(self.variables)
         self.monitoring.check(self.state)
@@ -227,6 +247,30 @@ class Study(Design):
         except ValueError:
             raise ValueError("some text has half of a \\u surrogate pair; remove it") from None
         return self
+
+    def _check_analyses(self) -> None:
+        for name, plan in self.analyses.items():
+            if name == PRIMARY or not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+                cure = f"use up to 64 letters, digits, - and _, and not {PRIMARY!r}"
+                raise refuse(f"analyses.{name:.200}", f"is not a usable name; {cure}")
+            plan.check(self.before, self.at_end, f"analyses.{name}")
+        for name in self.followup:
+            if (
+                not (name.isascii() and name.isidentifier())
+                or keyword.iskeyword(name)
+                or name == "reason"
+            ):
+                raise refuse(
+                    f"followup.{name:.200}", "is not a usable name; use letters, digits and _"
+                )
+        if self.cluster is None:
+            return
+        if (variable := self.baseline.get(self.cluster)) is None:
+            cause = f"{self.cluster!r:.60} is not a baseline variable"
+            raise refuse("cluster", f"{cause}; {suggest(self.cluster, self.baseline)}")
+        if variable.missing != "refuse" or variable.earlier is not None:
+            cause = "a value that stands in would put strangers in one cluster"
+            raise refuse(f"baseline.{self.cluster}", f"{cause}; remove missing and earlier")
 
     def _check_variables(self) -> None:
         if not self.state:

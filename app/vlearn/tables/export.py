@@ -1,8 +1,8 @@
 """Stored decisions as CSV, in full or for MRTAnalysis, and the dictionary of each form."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,7 @@ from vlearn.study import Log, Source, Study, Variable, unroll
 from vlearn.study.data.analysed import Regression, analysed
 from vlearn.study.data.log import NO_ARM
 from vlearn.study.protocol.zones import local_time
+from vlearn.study.spec.variables import Value
 from vlearn.tables.parsing import layout
 from vlearn.tables.parsing.cells import guard
 
@@ -28,17 +29,51 @@ class Entry:
     variable: Variable | None = None
 
 
-def write(study: Study, form: Form, batches: Iterable[pl.DataFrame]) -> Iterator[bytes]:
-    """`batches` are stored rows, each with all the rows of its patients, in time order."""
+class Person(NamedTuple):
+    """A patient of a study that has a follow-up."""
+
+    name: str
+    arm: str | None
+    withdrawn: bool
+    baseline: Mapping[str, Value]
+    followup: Mapping[str, Value]
+
+
+def write(
+    study: Study, form: Form, batches: Iterable[pl.DataFrame], people: Sequence[Person] = ()
+) -> Iterator[bytes]:
+    """`batches` are stored rows, each with all the rows of its patients, in time order.
+
+    Those of `people` who have no decision get one row each at the end, with no time or action.
+    """
     entries = _entries(study, form)
     yield _to_csv(pl.DataFrame(schema=[entry.column for entry in entries]), header=True)
-    patients = 0
+    patients, waiting = 0, {one.name: one for one in people}
     for rows in batches:
-        rows = _with_offsets(study, rows)
+        theirs = {name: waiting.pop(name).followup for name in rows["patient"].unique() if people}
+        rows = _with_offsets(study, rows).with_columns(
+            pl.Series(
+                f"followup.{name}",
+                [theirs[one].get(name) for one in rows["patient"]],
+                pl.String if variable.levels else pl.Float64,
+            )
+            for name, variable in study.followup.items()
+        )
         if form == "mrt":
             rows = _with_analysis(study, rows, patients)
             patients += rows["patient"].n_unique()
         yield _to_csv(rows.select(**{entry.column: entry.value for entry in entries}))
+    for one in waiting.values():
+        cells: dict[str, object] = {
+            "patient": one.name,
+            "withdrawn": one.withdrawn,
+            layout.PROTOCOL["arm"]: one.arm,
+        }
+        cells |= {
+            **one.baseline,
+            **{f"followup.{key}": value for key, value in one.followup.items()},
+        }
+        yield _to_csv(pl.DataFrame({entry.column: [cells.get(entry.column)] for entry in entries}))
 
 
 def dictionary(study: Study, form: Form) -> bytes:
@@ -122,7 +157,13 @@ def _to_csv(frame: pl.DataFrame, *, header: bool = False) -> bytes:
 
 
 def _entries(study: Study, form: Form) -> list[Entry]:
-    return list(_full(study) if form == "full" else _for_mrt(study))
+    followup = [
+        _variable(
+            f"followup.{name}", "At follow-up; blank if not reported.", f"followup.{name}", one
+        )
+        for name, one in study.followup.items()
+    ]
+    return [*(_full(study) if form == "full" else _for_mrt(study)), *followup]
 
 
 def _variable(column: str, description: str, value: pl.Expr | str, variable: Variable) -> Entry:
@@ -270,9 +311,8 @@ def _for_mrt(study: Study) -> Iterator[Entry]:
             as_sent = name in study.reported or name in study.outcome
             blanks[header] = f"{table if as_sent else source}.{name}"
     yield _LOCAL
-    meaning = (
-        f"{Regression(study).outcome.text}: what [effects] analyses. It is filled like utility."
-    )
+    outcome = Regression(study, study.effects).outcome.text
+    meaning = f"{outcome}: what [effects] analyses. It is filled like utility."
     yield Entry("outcome", "number", meaning, _filled("analysed", 0))
     yield from _to_read_back(study, blanks)
 
@@ -306,7 +346,7 @@ def _with_analysis(study: Study, rows: pl.DataFrame, patients_before: int) -> pl
     own = np.where(log.action > 0, chain.probability, 1 - chain.probability)
     chance = np.where(two | (chain.offered.sum(axis=1) == 1), own, chance)
     chance = chance.round(15)
-    found = analysed(Regression(study), log, chain.inputs)
+    found = analysed(Regression(study, study.effects), log, chain.inputs)
     faults = found.not_drawn | {
         "the other actions' probabilities are unknown": np.isnan(chance),
         "treatment was certain": chance >= 1,

@@ -3,7 +3,7 @@
 from fastapi import Request, Response
 
 from vlearn.api.parameters import PATIENT, STUDY, Number, TheCaller, TheService
-from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.errors import InvalidInput
 from vlearn.reporting.trends import By
 from vlearn.service import oversight
 from vlearn.service.access import Access
@@ -12,6 +12,7 @@ from vlearn.service.fitting import versions
 from vlearn.service.monitoring import health, wild_values
 from vlearn.service.patients import participation, progress
 from vlearn.storage.paging import Window
+from vlearn.study.spec.effects import PRIMARY
 from vlearn.web.guard import ROWS, Cursor, PatientName, TheTrial, pages, show
 from vlearn.web.patient_record import patient_record
 
@@ -35,11 +36,8 @@ def overview(
 
 @router.get(STUDY + "/effects")
 def effects(request: Request, service: TheService, caller: TheCaller, trial: TheTrial) -> Response:
-    try:
-        result, fault = oversight.effects(service, caller, trial.study.name), None
-    except (NotEnoughData, InvalidInput) as error:
-        result, fault = None, str(error)
-    return show(request, "analysis.html", result=result, fault=fault)
+    others = oversight.all_effects(service, caller, trial.study.name)
+    return show(request, "analysis.html", result=others.pop(PRIMARY), others=others)
 
 
 @router.get(PATIENT)

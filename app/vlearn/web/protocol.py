@@ -23,7 +23,7 @@ TOPICS = {
     "What the policy aims at": ("outcome", "utility", "discount", "exit_utility"),
     "How actions are drawn": ("randomization",),
     "How it learns": ("learning", "estimator", "evaluation"),
-    "The planned analysis": ("effects",),
+    "The planned analysis": ("effects", "analyses", "followup", "cluster"),
     "When it raises an alert": ("monitoring",),
     "How data files are read": ("columns",),
 }

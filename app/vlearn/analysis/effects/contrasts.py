@@ -39,10 +39,10 @@ class Fitted:
         moderators: int,
     ) -> Self:
         """From the first `columns`, of which `moderators` moderate. Raises NotEnoughData."""
-        plan = regression.study.effects
+        plan, scale = regression.plan, regression.scale
         designs = blocks.derive(to_design, contrast, columns)
         try:
-            moderated = excursion_effect(designs, moderators, plan.scale, plan.numerator)
+            moderated = excursion_effect(designs, moderators, scale, plan.numerator)
         except Aliased as error:
             raise NotEnoughData(
                 f"the moderator {list(regression.moderators)[error.column]} cannot be told apart "
@@ -51,7 +51,7 @@ class Fitted:
             ) from None
         average = moderated
         if moderators and not contrast.lag:
-            average = excursion_effect(designs, 0, plan.scale, plan.numerator)
+            average = excursion_effect(designs, 0, scale, plan.numerator)
         return cls(regression, contrast, average, moderated)
 
     @cached_property
@@ -61,7 +61,7 @@ class Fitted:
 
     @property
     def action(self) -> str:
-        return self.regression.study.actions[self.contrast.action]
+        return self.contrast.name
 
     def marginal(self) -> Effect:
         return self._effect("intercept", self.average, np.ones(1))
@@ -96,7 +96,7 @@ class Fitted:
 
     def warnings(self) -> Iterator[str]:
         subject = f"“{self.action}”" + f" at lag {self.contrast.lag}" * (self.contrast.lag > 0)
-        ratio = self.regression.study.effects.scale == "ratio"
+        ratio = self.regression.scale == "ratio"
         return checks.of_fit(self.moderated, subject, self.terms, ratio)
 
     def unused(self) -> list[str]:

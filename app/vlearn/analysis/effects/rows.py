@@ -1,6 +1,6 @@
 """From a block of the log to the rows at which an action was randomized."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +11,21 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.inference.design import ContrastRows
 from vlearn.inference.excursion import LARGEST
 from vlearn.study import Log
-from vlearn.study.data.analysed import Regression, analysed, evaluate_columns
+from vlearn.study.data.analysed import OUTSIDE, Regression, analysed, evaluate_columns
+from vlearn.study.data.roster import Roster, clusters_of
 from vlearn.study.data.runs import changes
 from vlearn.study.data.transitions import evaluate_after, sift
 from vlearn.study.memory import resolve
 
 
 class Contrast(NamedTuple):
-    """One action against another, on the outcome `lag` decisions later."""
+    """An action, or several that are pooled, against another, on the outcome `lag` decisions later.
 
-    action: int
+    Pooled actions count in fixed shares, so that the effect means the same as a policy changes.
+    """
+
+    name: str
+    shares: tuple[float, ...]  # of each action; they need not sum to 1
     against: int
     lag: int
 
@@ -30,7 +35,7 @@ class RowCounts:
     """What became of the rows."""
 
     rows: int
-    patients: int  # with a row that is used
+    patients: int  # or clusters, with a row that is used
     left_out: dict[str, int]
     notes: list[str]
     randomized: Ints  # by action
@@ -49,6 +54,8 @@ class RandomizedRows:
 
     log: Log
     patient: Ints  # numbered from 0, among those with a row
+    cluster: Ints  # the patient, unless the study has clusters
+    inside: Bools  # the analysis's `where` is true
     probability: Floats
     offered: Bools  # [rows, actions]; all false unless the action was drawn
     columns: Floats  # [columns, rows]: the moderators, then the controls
@@ -63,39 +70,38 @@ class RandomizedRows:
     tally: RowCounts
 
     def drawn(self, contrast: Contrast) -> Ints:
-        """The rows at which both actions could have been drawn, and one was."""
-        action, against, _ = contrast
-        either = (self.log.action == action) | (self.log.action == against)
-        return np.flatnonzero(either & self.offered[:, action] & self.offered[:, against])
+        """The rows at which both sides could have been drawn, and one was."""
+        shares, action = np.array(contrast.shares), self.log.action
+        either = (shares[action] > 0) | (action == contrast.against)
+        both = (self.offered @ shares > 0) & self.offered[:, contrast.against]
+        return np.flatnonzero(either & both)
 
     def usable(self, contrast: Contrast) -> Ints:
-        """Of those, the ones whose columns and outcome are known."""
+        """Of those, the ones whose columns and outcome are known, with each cluster's together."""
         rows = self.drawn(contrast)
         rows = rows[self.known[rows] & (self.following[rows] >= contrast.lag)]
-        return rows[~np.isnan(self.outcome[rows + contrast.lag])]
-
-    def design(self, contrast: Contrast, rows: Ints, outcome: Floats, columns: int) -> ContrastRows:
-        """Some rows, with the first few of their columns."""
-        treated, chosen = self.log.action[rows] == contrast.action, self.columns[:columns]
-        return ContrastRows(
-            self.patient[rows], treated, self.probability[rows], outcome, chosen.take(rows, axis=1)
-        )
+        rows = rows[~np.isnan(self.outcome[rows + contrast.lag])]
+        return rows[np.argsort(self.cluster[rows], kind="stable")]
 
 
 def to_design(block: RandomizedRows, contrast: Contrast, columns: int) -> ContrastRows:
-    """The regression of the outcome on the action."""
-    rows = block.usable(contrast)
-    return block.design(contrast, rows, block.outcome[rows + contrast.lag], columns)
+    """The regression of the outcome on the action, with the first few of the columns."""
+    rows, shares = block.usable(contrast), np.array(contrast.shares)
+    own, pooled = shares[block.log.action[rows]], block.offered[rows] @ shares
+    treated = own > 0
+    probability = block.probability[rows] * np.where(treated, pooled / np.where(treated, own, 1), 1)
+    outcome, chosen = block.outcome[rows + contrast.lag], block.columns[:columns].take(rows, axis=1)
+    return ContrastRows(block.cluster[rows], treated, probability, outcome, chosen)
 
 
-def prepare(log: Log, regression: Regression) -> RandomizedRows:
+def prepare(log: Log, regression: Regression, roster: Roster | None) -> RandomizedRows:
     study, total = regression.study, len(log) + sum(log.left_out.values())
     inputs = resolve(study, log, doses=False)
-    found = analysed(regression, log, inputs)
+    found = analysed(regression, log, inputs, roster)
     outcome, missing, drawn = found.outcome, found.missing, found.drawn
     offered, (used, left_out) = found.offered & drawn[:, None], sift(log, found.faults)
     utility = outcome
-    if study.effects.outcome is not None:
+    if regression.plan.outcome is not None:
         utility, _ = evaluate_after(study, log, inputs, study.utility_expression)
     names = [*regression.moderators, *regression.controls]
     values = dict(zip(names, found.columns, strict=True)) | {regression.outcome.text: outcome}
@@ -104,8 +110,15 @@ def prepare(log: Log, regression: Regression) -> RandomizedRows:
     scores = np.stack([np.ones(len(log)), outcome, utility])[:, used & ~np.isnan(utility)]
     scores = scores.clip(-LARGEST, LARGEST)
     first, starts = changes(log.patient), inputs["clock.chain"] == 0
+    patient = cluster = np.cumsum(first) - 1
+    if study.cluster:
+        cluster = clusters_of(log.state[study.cluster][np.roll(first, -1)])[patient]
+    # An outcome that comes once is missing at all of a patient's rows, or at none.
+    pooled = replace(log, patient=0 * log.patient) if regression.is_distal else log
     return RandomizedRows(
-        patient=np.cumsum(first) - 1,
+        patient=patient,
+        cluster=cluster,
+        inside=~found.not_drawn.get(OUTSIDE, np.zeros(len(log), dtype=bool)),
         log=log,
         probability=found.probability,
         offered=offered,
@@ -120,7 +133,7 @@ def prepare(log: Log, regression: Regression) -> RandomizedRows:
         decision=decision,
         tally=RowCounts(
             rows=total,
-            patients=int(changes(log.patient[used]).sum()),
+            patients=len(np.unique(cluster[used])),
             left_out=left_out,
             notes=list(log.notes),
             randomized=np.bincount(log.action[drawn], minlength=len(study.actions)),
@@ -129,7 +142,7 @@ def prepare(log: Log, regression: Regression) -> RandomizedRows:
             undated=int((used & np.isnan(day)).sum()),
             last=[(np.fmax.reduce(day[used], initial=0), decision[used].max(initial=0))],
             products=scores @ scores.T,
-            draws=DrawSums.of(study, log, inputs, offered, found.probability, missing),
+            draws=DrawSums.of(study, pooled, inputs, offered, found.probability, missing),
             extremes={
                 name: Extremes.of(log.patient[~log.pilot], one[~log.pilot])
                 for name, one in values.items()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vlearn.analysis.results.findings import Value
-from vlearn.analysis.sample import Sample, reference
+from vlearn.analysis.sample import Block, Sample, reference
 from vlearn.analysis.valuing.model import ValueModel
 from vlearn.analysis.valuing.policies import Logged, ServedPolicy, Target
 from vlearn.analysis.valuing.sums import (
@@ -23,6 +23,8 @@ from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.learning.equation import VALUE_PENALTY, regularized_inverse, ridge, weighting
 from vlearn.learning.intervals import clustered_variance, margin
 from vlearn.learning.outliers import least_probability
+from vlearn.study.data.roster import clusters_of
+from vlearn.study.data.runs import changes
 
 FEWEST_ROWS = 4
 PENALTY = 1e-6  # only keeps the solve defined; a larger one would bias the value
@@ -81,6 +83,9 @@ class Valuer:
         if self._paper:
             penalty = VALUE_PENALTY if settings.value_penalty is None else settings.value_penalty
         self._ridge = ridge(self.model.size, penalty)
+        self._clusters = None  # of each patient who has a term
+        if study.cluster and sample.by_patient:
+            self._clusters = clusters_of(np.concatenate([*sample.blocks.map(_cluster_values)]))
 
     def __call__(self, targets: Sequence[Target]) -> list[Valued | None]:
         """None for a policy that the log never agrees with; for all, if that is the first."""
@@ -163,6 +168,11 @@ class Valuer:
         totals, squares = np.concatenate(found.totals), np.concatenate(found.share_squares)
         if scores is not None and sample.propensity and found.covariance is not None:
             totals -= scores @ np.linalg.solve(sample.propensity.information, found.covariance)
+        missed = np.concatenate(found.missed) / (sample.terms * (1 - discount))
+        if self._clusters is not None:
+            totals, squares, missed = (
+                np.bincount(self._clusters, one).astype(float) for one in (totals, squares, missed)
+            )
         variance, freedom = clustered_variance(totals, squares)
         variance += found.relearning + found.correction**2
         if squares.any():
@@ -172,7 +182,6 @@ class Valuer:
         estimate += found.correction
         if abs(estimate) * (1 - discount) < RESOLUTION:
             estimate = 0.0
-        missed = np.concatenate(found.missed) / (sample.terms * (1 - discount))
         spread = clustered_variance(missed - missed.mean(), squares)
         return Estimate(
             self._value(estimate, variance, freedom, held_out, offset),
@@ -198,6 +207,11 @@ class Valuer:
             held_out=held_out,
             interval="paper" if self._paper else "patients" if sample.by_patient else "periods",
         )
+
+
+def _cluster_values(block: Block) -> Floats:
+    log = block.chain.log
+    return log.state[block.study.cluster or ""][block.terms][changes(log.patient[block.terms])]
 
 
 def _events(utility: Floats, model: ValueModel) -> tuple[float, float]:

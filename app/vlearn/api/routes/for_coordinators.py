@@ -1,6 +1,8 @@
 """The routes that say who takes part in a study. None of them shows a result."""
 
-from fastapi import Response
+from typing import Annotated
+
+from fastapi import Body, Response
 
 from vlearn.api.guard import guarded
 from vlearn.api.parameters import (
@@ -14,10 +16,11 @@ from vlearn.api.parameters import (
     TheEditor,
     TheService,
 )
-from vlearn.messages import Enrolment
+from vlearn.messages import Enrolment, Reported
 from vlearn.service import access, studies
 from vlearn.service.access import Access
 from vlearn.service.context import Page
+from vlearn.service.patients import followup
 from vlearn.service.patients import participation as patients
 from vlearn.service.patients.participation import PatientStatus
 
@@ -90,6 +93,19 @@ def withdraw_patient(
 ) -> PatientStatus:
     """They get no more decisions. Their rows stay, and are learned from."""
     return patients.set_status(service, caller, study, patient, "withdrawn")
+
+
+@participation.put(PATIENT + "/followup")
+def record_followup(
+    service: TheService,
+    caller: TheAuthor,
+    study: Name,
+    patient: Name,
+    body: Annotated[Reported, Body()],
+) -> followup.Followup:
+    """Record the study's [followup] variables. A correction keeps the old value too."""
+    sent = {name: one for name, one in body.items() if name != "reason"}
+    return followup.record(service, caller, study, patient, sent)
 
 
 @router.post(STUDY + "/tokens", status_code=201)

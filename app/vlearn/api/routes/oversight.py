@@ -20,8 +20,13 @@ conduct = guarded(Access.STAFF)
 
 
 class Options(Section):
-    """Each overrides the study's [effects] table."""
+    """Each overrides the study's [effects] table, or the analysis that is named."""
 
+    analysis: str | None = None
+    """One of the study's [analyses]."""
+    contrast: list[str] | None = None
+    """Repeat it for each action to pool."""
+    where: str | None = None
     outcome: str | None = None
     moderator: list[str] | None = None
     """Repeat it for more; an empty one means none."""

@@ -105,7 +105,7 @@ async def import_file(
         lines = _narrate(asyncio.ensure_future(run_in_threadpool(run)), latest)
         return StreamingResponse(lines, media_type=_LINES)
     imported = await run_in_threadpool(run)
-    if dry_run or not (imported.added or imported.outcomes_added):
+    if dry_run or not (imported.added or imported.outcomes_added or imported.followups_added):
         response.status_code = 200
     return imported
 

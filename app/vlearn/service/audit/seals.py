@@ -29,7 +29,7 @@ def check_seals(history: History) -> Iterator[Difference]:
             # Only a request has a fingerprint, also in rows that were sealed after the fact.
             disguised = table is decisions and row.imported and row.fingerprint
             if disguised or seal_of(table, row) != row.seal:
-                key = row.key if table in (decisions, scheduled) else keys.get(row.decision_id)
+                key = row._mapping.get("key") or keys.get(row._mapping.get("decision_id"))
                 yield difference(key, "row" if table is decisions else table.name, f"it {CHANGED}")
     taken = {row.entry_id for row in rows[decisions]}
     for entry in rows[scheduled]:

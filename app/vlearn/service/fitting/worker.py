@@ -1,11 +1,9 @@
 """The worker: queues the fits that are due and runs them. Any number may share a database."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable
-from datetime import UTC
-
-from apscheduler.schedulers.background import BackgroundScheduler
 
 from vlearn.errors import Unavailable
 from vlearn.service.context import Service
@@ -26,21 +24,23 @@ class Worker:
 
     def run_forever(self) -> None:
         """Fit in this thread, so that a signal can stop it, and do the chores in others."""
-        scheduler = BackgroundScheduler(timezone=UTC, job_defaults={"misfire_grace_time": None})
         chores: list[tuple[Callable[[], object], float]] = [
             (lambda: fits.queue_due(self.service), TICK),
             (self.renew, self.lease / 4),
             (lambda: sweep(self.service), 600),
         ]
-        for chore, every in chores:
-            scheduler.add_job(_attempt, "interval", [chore], seconds=every)
-        scheduler.start()
+        stop = threading.Event()
+        threads = [threading.Thread(target=_repeat, args=(*one, stop)) for one in chores]
+        for thread in threads:
+            thread.start()
         try:
             while True:
                 if not _attempt(self.run_one):
                     time.sleep(TICK / 2)
         finally:
-            scheduler.shutdown()
+            stop.set()
+            for thread in threads:
+                thread.join()
 
     def run_one(self) -> bool:
         """Run the next fit; False if there is none."""
@@ -56,6 +56,11 @@ class Worker:
     def renew(self) -> None:
         if job := self.job:
             jobs.renew(self.service, job, self.lease)
+
+
+def _repeat(chore: Callable[[], object], every: float, stop: threading.Event) -> None:
+    while not stop.wait(every):
+        _attempt(chore)
 
 
 def _attempt(task: Callable[[], object]) -> object:

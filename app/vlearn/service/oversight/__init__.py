@@ -1,5 +1,6 @@
-"""A running study's prespecified analysis, and its report for a monitoring board."""
+"""A running study's prespecified analyses, and its report for a monitoring board."""
 
-from vlearn.service.oversight.reports import effects, report
+from vlearn.service.oversight.analyses import all_effects, effects
+from vlearn.service.oversight.reports import report
 
-__all__ = ["effects", "report"]
+__all__ = ["all_effects", "effects", "report"]

@@ -1,5 +1,6 @@
-"""Whether a study's analysis was changed after the trial had data."""
+"""Whether an analysis was changed, or added, after the trial had data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,42 +12,57 @@ from vlearn.service.context import Trial
 from vlearn.storage.queries import oversight
 from vlearn.storage.values import to_datetime
 from vlearn.study import Study
+from vlearn.study.plan import defaults, settled, shared
+from vlearn.study.spec.effects import AnalysisPlan
+
+
+@dataclass(frozen=True)
+class Revision:
+    study: Study
+    when: str  # in words
 
 
 @dataclass(frozen=True)
 class Amended:
-    first: Study  # today's study, with the analysis that stood at the trial's first decision
     notice: str
+    first: tuple[Study, AnalysisPlan] | None  # as at the trial's first decision, for today's rows
 
 
-def amended_analysis(connection: Connection, trial: Trial) -> Amended | None:
-    """A change counts even if it was undone, as the results of both may have been seen."""
-    revisions = [
-        (row, _analysis(Study.model_validate_json(row.definition)))
+def revisions_with_data(connection: Connection, trial: Trial) -> list[Revision]:
+    return [
+        Revision(
+            Study.model_validate_json(row.definition),
+            f"on {words.day(to_datetime(row.created_at), trial.study.timezone)}, in revision "
+            f"{row.revision}",
+        )
         for row in oversight.revisions_with_data(connection, trial.id)
     ]
-    changes = [
-        f"on {words.day(to_datetime(row.created_at), trial.study.timezone)}, in revision "
-        f"{row.revision} ({', '.join(key for key in new if new[key] != old[key])})"
-        for (_, old), (row, new) in pairwise(revisions)
-        if new != old
-    ]
+
+
+def amended_analysis(revisions: Sequence[Revision], name: str) -> Amended | None:
+    """A change counts even if it was undone, as the results of both may have been seen."""
+    keys, changes = [_keys(one.study, name) for one in revisions], []
+    for revision, (old, new) in zip(revisions[1:], pairwise(keys), strict=True):
+        changed = [key for key in old | new if old.get(key) != new.get(key)]
+        if changed:
+            what = ", ".join(changed) if old and new else "added" if new else "removed"
+            changes.append(f"{revision.when} ({what})")
     if not changes:
         return None
     notice = f"The analysis was changed after the trial had data: {'; '.join(changes)}."
-    first, study = dict(revisions[0][1]), trial.study
+    then, today = revisions[0].study, revisions[-1].study
+    if name not in then.plans:
+        return Amended(f"{notice} It was not prespecified.", None)
     # Left out, they mean the same and keep their defaults: which way is better, and few controls.
-    for key, default in _defaults(study).items():
-        first[key] = None if first[key] == default else first[key]
-    return Amended(study.amended({"effects": first}), notice)
+    first = settled(then, then.plans[name]).items()
+    plan = AnalysisPlan(**{key: one for key, one in first if defaults(today).get(key) != one})
+    earlier: dict[str, Any] = {"cluster": then.cluster}
+    for table in ("outcome", "followup"):
+        earlier[table] = {
+            key: {"missing": one.missing} for key, one in getattr(then, table).items()
+        }
+    return Amended(notice, (today.amended(earlier), plan))
 
 
-def _analysis(study: Study) -> dict[str, Any]:
-    """The [effects] table, with the defaults that other keys of the study decide."""
-    outcome = study.effects.outcome_expression(study.after)
-    given = study.effects.model_dump(mode="json") | {"outcome": outcome and outcome.text}
-    return given | {key: one for key, one in _defaults(study).items() if given[key] is None}
-
-
-def _defaults(study: Study) -> dict[str, Any]:
-    return {"outcome": study.utility_expression.text, "controls": list(study.variables)}
+def _keys(study: Study, name: str) -> dict[str, Any]:
+    return settled(study, study.plans[name]) | shared(study) if name in study.plans else {}

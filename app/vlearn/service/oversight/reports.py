@@ -1,15 +1,13 @@
-"""The effects and the board's report, each from one snapshot of a study's record."""
+"""The board's report, from one snapshot of a study's record."""
 
 from collections import Counter
 from dataclasses import replace
 from datetime import date, datetime, time
-from typing import Any
 
 import numpy as np
 
-from vlearn.analysis import effects as analysis
 from vlearn.blocks import Blocks
-from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.errors import InvalidInput
 from vlearn.reporting.board import Board, Course
 from vlearn.reporting.effects import Effects
 from vlearn.reporting.words import moment
@@ -17,44 +15,16 @@ from vlearn.service.access import Access, Caller
 from vlearn.service.audit import audit
 from vlearn.service.context import Service, Trial
 from vlearn.service.oversight import history
-from vlearn.service.oversight.amendments import Amended, amended_analysis
+from vlearn.service.oversight.amendments import revisions_with_data
+from vlearn.service.oversight.analyses import Snapshot
 from vlearn.service.oversight.courses import FollowUp
 from vlearn.storage.paging import Record
-from vlearn.storage.queries import logs, oversight
+from vlearn.storage.queries import oversight, people
 from vlearn.storage.records import patients, studies
 from vlearn.storage.values import SECOND, now, to_datetime, to_micros
 from vlearn.study import Log
 from vlearn.study.protocol.zones import to_zone
-
-
-def effects(service: Service, caller: Caller, study: str, **options: Any) -> Effects:
-    """The prespecified analysis, but for `options`, which are those of `vlearn.effects`.
-
-    Until the study is complete, only an admin is given the comparison of arms.
-    """
-    with service.reading(study) as (connection, trial):
-        stored = logs.stored_blocks(connection, trial.id, trial.study)
-        blocks = Blocks.of(logs.to_log(one, trial.study) for one in stored)
-        amended = amended_analysis(connection, trial)
-    result = analysis.effects(trial.study, blocks, **options)
-    if any(options[key] is not None for key in options.keys() - {"at"}):
-        note = "Options changed this analysis, so it is exploratory and not the prespecified one."
-        result = result.model_copy(update={"notes": (*result.notes, note)})
-    result = _with_first(result, amended, blocks, named=True)
-    return result if trial.complete or caller.may(Access.ADMIN, study) else result.without_arms()
-
-
-def _with_first(
-    result: Effects, amended: Amended | None, blocks: Blocks[Log], named: bool
-) -> Effects:
-    """An amended analysis says so, and shows the prespecified one beside it."""
-    if amended is None:
-        return result
-    try:
-        first, notice = analysis.full_effects(amended.first, blocks, named=named), amended.notice
-    except NotEnoughData as error:
-        first, notice = None, f"{amended.notice} The prespecified one has no result. {error}"
-    return result.model_copy(update={"amendment": notice, "prespecified": first})
+from vlearn.study.spec.effects import PRIMARY
 
 
 def report(
@@ -78,7 +48,10 @@ def report(
         flags = oversight.flags(connection, trial.id, limit)
         erased = oversight.erased(connection, trial.id)
         changes = list(history.changes(connection, trial.id, closed))
-        amended = amended_analysis(connection, trial)
+        revisions = revisions_with_data(connection, trial)
+        roster = people.roster(
+            connection, trial.id, trial.study, among, min(until, row.completed_at or until)
+        )
         departures = history.departures(connection, trial.id, until) if closed else Counter()
 
     completed = np.inf if row.completed_at is None else row.completed_at / SECOND
@@ -87,14 +60,10 @@ def report(
     courses = {one.name: follow_up.without_decisions(one) for one in among}
     for found in blocks.map(follow_up.courses, by_name):
         courses |= found
-    results: Effects | str | None = None
+    results: dict[str, Effects | str] = {}
     if closed:
-        try:
-            blocks = blocks.derive(_without_excluded, by_name)
-            results = analysis.full_effects(trial.study, blocks, named=False)
-            results = _with_first(results, amended, blocks, named=False)
-        except NotEnoughData as error:
-            results = str(error)
+        blocks = blocks.derive(_without_excluded, by_name)
+        results = Snapshot(trial.study, blocks, roster, revisions, named=False).each()
         with service.writing(study, even_if_complete=True) as (connection, _):
             studies.add_event(connection, trial.id, caller.actor, "closed report made")
     return Board(
@@ -110,7 +79,9 @@ def report(
         departures=departures,
         audited=audited.derived,
         differences=Counter(one.field for one in audited.differences),
-        effects=results,
+        effects=results.pop(PRIMARY, None),
+        analyses=results,
+        roster=roster if closed else None,
     )
 
 

@@ -52,10 +52,24 @@ def join(connection: Connection, trial: Trial, among: Sequence[Patient]) -> None
             strata = {name: study.baseline[name] for name in study.randomization.stratify}
             stratum = stratum_of(strata, baseline_of(study, patient))
             place = enrolments.next_place(connection, trial.id, stratum)
+            if arm := _arm_of_cluster(connection, trial, patient):
+                patient.arm = arm
+                patients.change(connection, patient.id, arm=arm)
+                enrolments.change(connection, patient.id, arm=arm)
+                continue
             patient.arm = allocate(study.arms, trial.secret, stratum, place)
             patients.change(connection, patient.id, arm=patient.arm)
             allocation = {"stratum": stratum, "place": place, "revision": trial.revision}
             enrolments.change(connection, patient.id, arm=patient.arm, **allocation)
+
+
+def _arm_of_cluster(connection: Connection, trial: Trial, patient: Patient) -> str | None:
+    """The first of a cluster is allocated, in their own stratum, and the others follow."""
+    if (name := trial.study.cluster) is None:
+        return None
+    own, others = load(patient.baseline)[name], patients.everyone(connection, trial.id)
+    allocated = (one for one in others if one.arm and not one.pilot)
+    return next((one.arm for one in allocated if (load(one.baseline) or {}).get(name) == own), None)
 
 
 def baseline_of(study: Study, patient: Patient) -> dict[str, float]:
@@ -100,7 +114,7 @@ def _baseline(
     deliberate = caller.reason and caller.may(Access.COORDINATOR, study.name)
     for name in [name for name, value in sent.items() if stored.get(name) != value]:
         field = f"baseline.{name}"
-        if patient.arm and name in study.randomization.stratify:
+        if patient.arm and name in (*study.randomization.stratify, study.cluster):
             raise Conflict(
                 f"{field}: cannot change, since it went into their arm; leave it out", field
             )

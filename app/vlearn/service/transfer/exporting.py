@@ -4,8 +4,9 @@ from collections.abc import Generator
 
 from vlearn.service.access import Caller
 from vlearn.service.context import Service
-from vlearn.storage.records import patients, studies
+from vlearn.storage.records import followups, patients, studies
 from vlearn.storage.transfer import frames
+from vlearn.storage.values import load
 from vlearn.tables import export
 from vlearn.tables.export import Form
 
@@ -29,4 +30,17 @@ def _stream(service: Service, study: str, form: Form) -> Generator[bytes, None, 
         everyone = sorted(patients.everyone(connection, trial.id), key=lambda one: one.name)
         kept = [one for one in everyone if form == "full" or not (one.excluded or one.pilot)]
         among = [one for one in kept if one.decisions]
-        yield from export.write(trial.study, form, frames.read(connection, trial.study, among))
+        sent = followups.latest(connection, trial.id)
+        batches = frames.read(connection, trial.study, among)
+        people = [
+            export.Person(
+                one.name,
+                one.arm,
+                one.status == "withdrawn",
+                load(one.baseline) or {},
+                sent.get(one.id, {}),
+            )
+            for one in kept
+            if trial.study.followup and (one.decisions or (form == "full" and not one.excluded))
+        ]
+        yield from export.write(trial.study, form, batches, people)

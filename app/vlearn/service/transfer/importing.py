@@ -13,11 +13,13 @@ from vlearn.errors import Conflict
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
+from vlearn.service.patients import followup
 from vlearn.service.transfer import twins
 from vlearn.service.transfer.plan import Plan, plan, to_rows
 from vlearn.service.transfer.staging import publish, reveal, stage, staging
 from vlearn.storage.paging import Record
 from vlearn.storage.records import patients, studies
+from vlearn.study.data.roster import Roster, TrialLog
 from vlearn.tables.isolated_reader import read_apart
 from vlearn.tables.parsing.notes import calibration, mismatch
 
@@ -44,6 +46,8 @@ class Imported(Reply):
     """What the reader assumed, and what it doubts."""
     warnings: list[str] = []
     """Reasons not to import it as it is."""
+    followups_added: int = 0
+    """Patients to whose follow-up the file adds."""
 
 
 def import_file(
@@ -67,7 +71,10 @@ def import_file(
         progress("reading", 0, None)
     blocks, names, total = Local(in_memory=1), list[set[str]](), 0
     left_out, notes, calibrated = dict[str, int](), list[str](), None
+    roster = None
     for records in read_apart(trial.study, data):
+        if isinstance(records.log, TrialLog) and records.log.roster and not pilot:
+            roster = records.log.roster.take(~records.log.roster.pilot)
         blocks.append(rows := to_rows(trial.study, records, pilot))
         names.append(set(rows["patient"].unique()))
         left_out, notes = left_out | dict(records.log.left_out), [*notes, *records.log.notes]
@@ -79,10 +86,11 @@ def import_file(
         for position in range(len(blocks)):
             todo.plans.append(one := plan(connection, trial.study, blocks[position], known))
             todo.sizes.append((len(one.new), len(one.outcomes)))
+        followed = followup.news(connection, trial, roster) if roster else {}
         warnings = twins.warnings(connection, trial, (blocks[n] for n in range(len(blocks))))
     dry_run |= cautious and bool(warnings)
-    if not dry_run and any(todo.totals):
-        known = _store(service, caller, trial, todo, known, progress, pilot)
+    if not dry_run and (any(todo.totals) or followed):
+        known = _store(service, caller, trial, todo, known, progress, pilot, roster)
     added, outcomes_added = todo.totals
     return Imported(
         dry_run=dry_run,
@@ -93,6 +101,7 @@ def import_file(
         left_out=left_out,
         notes=[*notes, *(mismatch(calibrated) if calibrated else ())],
         warnings=warnings,
+        followups_added=sum(map(bool, followed.values())),
     )
 
 
@@ -126,10 +135,11 @@ def _store(
     before: Mapping[str, Record],
     progress: Progress,
     pilot: bool,
+    roster: Roster | None,
 ) -> dict[str, Record]:
     """Carry out the plans, as they come to be. Returns the patients who were there already."""
     everyone, total, done = set[str]().union(*todo.names), todo.totals[0], 0
-    locked = list(everyone) if len(everyone) <= MOST_LOCKS else None
+    locked = list(everyone) if len(everyone) <= MOST_LOCKS and not roster else None
     progress("storing", 0, total)
     with staging(service) as ids:
         for position, names in enumerate(todo.names):
@@ -149,6 +159,8 @@ def _store(
                         one = plan(connection, trial.study, todo.rows[position], known)
                         todo.sizes[position] = len(one.new), len(one.outcomes)
                     publish(connection, trial, Plan(_of(one.new, direct), one.outcomes), known)
+            if roster:
+                followup.import_roster(connection, trial, roster)
             detail = dict(zip(("added", "outcomes_added"), todo.totals, strict=True))
             kind = "pilot imported" if pilot else "data imported"
             studies.add_event(connection, trial.id, caller.actor, kind, None, **detail)

@@ -68,6 +68,14 @@ class CheckedWorld:
         moment.state.update(self.baseline)
         return moment, self._read(returned[1], self.study.outcome, "outcome")
 
+    def finish(self, rng: np.random.Generator) -> dict[str, Floats]:
+        """Each patient's follow-up. A world need not have any."""
+        if not hasattr(self.world, "finish"):
+            return {}
+        with self.guard():
+            followup = self.world.finish(rng)
+        return self._read(followup, self.study.followup, "followup")
+
     def _moment(self, given: Any, variables: Mapping[str, Variable]) -> Moment:
         if not isinstance(given, Mapping):
             raise self._refuse("a state must be a dict with one column for each variable")
@@ -88,7 +96,7 @@ class CheckedWorld:
                 self._pass_over(table, name, [one for one in variables if one not in given])
         columns = {}
         for name, variable in variables.items():
-            field = f"{'baseline' if name in self.study.baseline else table}.{name}"
+            field = f"{'baseline' if variable is self.study.baseline.get(name) else table}.{name}"
             values = _array(given.get(name))
             if values.shape != (self.patients,):
                 cure = f"return one value for each of the {self.patients} patients"

@@ -9,11 +9,18 @@ from sqlalchemy import Connection, Table, select
 
 from vlearn.storage.paging import Record
 from vlearn.storage.records import patients
-from vlearn.storage.schema import decisions, fallbacks, outcomes, replaced_outcomes, scheduled
+from vlearn.storage.schema import (
+    decisions,
+    fallbacks,
+    followups,
+    outcomes,
+    replaced_outcomes,
+    scheduled,
+)
 
 BATCH_ROWS = 50_000
 MOST_PATIENTS = 2_000
-TABLES = (decisions, scheduled, fallbacks, outcomes, replaced_outcomes)
+TABLES = (decisions, scheduled, fallbacks, outcomes, replaced_outcomes, followups)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from sqlalchemy import Table
 from vlearn.storage.schema import (
     decisions,
     fallbacks,
+    followups,
     outcomes,
     patients,
     replaced_outcomes,
@@ -32,6 +33,7 @@ SEALED: dict[Table, tuple[str, ...]] = {
     fallbacks: ("decision_id", "patient_id", "given", "given_at", "received_at", "turn"),
     outcomes: _OUTCOME,
     replaced_outcomes: _OUTCOME,
+    followups: ("patient_id", "followup", "received_at", "turn"),
     patients: (
         *("name", "enrolled_at", "status", "withdrawn_at", "excluded", "pilot", "arm"),
         *("baseline", "timezone", "earlier_zones"),

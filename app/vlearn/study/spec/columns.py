@@ -79,6 +79,8 @@ class Columns(Section):
     """What becomes of a row without its patient, time, action or availability."""
     clock_changes: Literal["earlier", "later"] | None = None
     """Which reading to take of a time that a clock change repeats or skips."""
+    redcap_events: dict[Literal["baseline", "followup"], str] | None = None
+    """The REDCap events that hold the baseline and the follow-up, where they share a column."""
     short_rows: Literal["refuse", "pad"] | None = None
     """What becomes of a row with fewer cells than the header."""
 
@@ -86,9 +88,21 @@ class Columns(Section):
         """The header of a state or outcome variable."""
         return str((self.model_extra or {}).get(name, name))
 
-    def check(self, variables: Collection[str], actions: Sequence[str]) -> None:
-        """Refuse what does not fit the study's `variables` and `actions`."""
+    def followup_header(self, name: str) -> str | None:
+        """As in followup.phq8 = "phq8_week8", if it is given."""
+        headers = (self.model_extra or {}).get("followup")
+        return headers.get(name) if isinstance(headers, Mapping) else None
+
+    def check(
+        self, variables: Collection[str], actions: Sequence[str], followup: Collection[str] = ()
+    ) -> None:
+        """Refuse what does not fit the study's `variables`, `actions` and `followup`."""
         for key, header in (self.model_extra or {}).items():
+            if key == "followup" and isinstance(header, Mapping) and key not in variables:
+                _check_keys(key, header, followup)
+                if all(isinstance(one, str) for one in header.values()):
+                    continue
+                raise _refuse(key, "give each column's header in quotes")
             if key not in variables and key not in PROTOCOL:
                 cure = suggest(key, [*type(self).model_fields, *PROTOCOL, *variables])
                 if isinstance(header, Mapping):
@@ -96,7 +110,11 @@ class Columns(Section):
                 raise InvalidInput(f"columns: unknown key {key!r}; {cure}", f"columns.{key}")
             if not isinstance(header, str):
                 raise _refuse(key, "give a column's header in quotes")
-        _check_keys("codes", self.codes or {}, ["action", "available", "arm", "pilot", *variables])
+        _check_keys(
+            "codes",
+            self.codes or {},
+            ["action", "available", "arm", "pilot", *variables, *followup],
+        )
         _check_keys("codes.action", (self.codes or {}).get("action", {}).values(), actions)
         if isinstance(self.action, dict):
             parts = dict.fromkeys(part for action in actions for part in action.split("+"))

@@ -1,4 +1,4 @@
-"""The [effects] table of the study file: the analysis that is specified before the trial."""
+"""The [effects] table, and those under [analyses]: what is specified before the trial."""
 
 from collections.abc import Iterable, Mapping
 from typing import Literal
@@ -6,12 +6,13 @@ from typing import Literal
 from pydantic import Field
 
 from vlearn import limits
-from vlearn.errors import InvalidInput
 from vlearn.study.expressions import Expression
-from vlearn.study.spec.section import Section, suggest
+from vlearn.study.spec.section import Duration, Section, refuse, suggest
 from vlearn.study.spec.variables import Variable
 
 Scope = Mapping[str, Variable]
+WITHDRAWN = "withdrawn"
+PRIMARY = "effects"  # the name of the analysis in [effects]
 
 
 class AnalysisPlan(Section):
@@ -31,26 +32,44 @@ class AnalysisPlan(Section):
     """Of the weights. Left out, the action's probability if that is constant, and else 0.5."""
     against: str | None = None
     """The action with which the others are compared. Left out, the first."""
+    contrast: tuple[str, ...] = ()
+    """Actions that are pooled, and compared as one. Left out, each action is compared by itself."""
+    where: str | None = None
+    """An expression of what is known at a decision. Only the decisions where it is true count."""
+    within: Duration | None = None
+    """For the outcome "withdrawn": how soon after a decision. Left out, before the next one."""
 
-    def check(self, before: Scope, after: Scope) -> None:
+    def check(self, before: Scope, after: Scope, table: str = "effects") -> None:
         """Refuse what does not fit the study.
 
-        `before` is all that is known at a decision, and `after` all that the utility may use.
+        `before` is all that is known at a decision, and `after` all that the outcome may use.
         """
-        self.outcome_expression(after)
-        terms(self.moderators, before, "effects.moderators")
-        terms(self.controls or (), before, "effects.controls")
+        outcome = self.outcome_expression(after, table)
+        terms(self.moderators, before, f"{table}.moderators")
+        terms(self.controls or (), before, f"{table}.controls")
+        if self.where is not None:
+            Expression(self.where, before, f"{table}.where")
         actions = after["action"].levels or ()
-        if self.against is not None and self.against not in actions:
-            cause = f"unknown action {self.against!r:.60}; {suggest(self.against, actions)}"
-            raise InvalidInput(f"effects.against: {cause}", "effects.against")
+        for key, named in (("against", filter(None, [self.against])), ("contrast", self.contrast)):
+            for action in (one for one in named if one not in actions):
+                cause = f"unknown action {action!r:.60}; {suggest(action, actions)}"
+                raise refuse(f"{table}.{key}", cause)
+        if (against := self.against or actions[0]) in self.contrast:
+            raise refuse(f"{table}.contrast", f"is compared with {against!r}; leave that one out")
+        names = outcome.names if outcome else set()
+        if self.within and WITHDRAWN not in names:
+            raise refuse(f"{table}.within", 'goes with outcome = "withdrawn"; remove it')
+        if self.lags and any(
+            name.startswith(("followup.", WITHDRAWN)) for name in names - {*before}
+        ):
+            raise refuse(f"{table}.lags", "this outcome comes once for each patient; remove lags")
 
-    def outcome_expression(self, after: Scope) -> Expression | None:
+    def outcome_expression(self, after: Scope, table: str = "effects") -> Expression | None:
         """`outcome`, checked."""
         if self.outcome is None:
             return None
         named = f"outcome.{self.outcome}"
-        return Expression(named if named in after else self.outcome, after, "effects.outcome")
+        return Expression(named if named in after else self.outcome, after, f"{table}.outcome")
 
 
 def terms(texts: Iterable[str], scope: Scope, field: str) -> dict[str, Expression]:

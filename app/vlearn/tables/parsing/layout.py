@@ -25,6 +25,7 @@ PROTOCOL = {
 PLAYED = {"zone": ("timezone",), "arm": ("arm",)}  # the headers in a rehearsal's log
 # The mrt form marks in `available` what an analysis can use, and fills blanks. These undo that.
 AVAILABLE, FILLED = "row.available", "row.filled"
+EVENT = "redcap_event_name"
 GIVEN_AT = "action.given_at"
 PAUSED = "study.paused"
 DERIVATION = "study.derivation"
@@ -37,6 +38,17 @@ def allowed(study: Study) -> list[str]:
 
 def probabilities(study: Study) -> list[str]:
     return [f"probability.{action}" for action in study.actions]
+
+
+def followup_header(study: Study, table: Table, columns: Columns, name: str) -> str:
+    """As [columns] gives it; else followup.NAME, or NAME if the file has only that."""
+    full = f"followup.{name}"
+    plain_name = table.has(name) and not table.has(full) and name not in study.state | study.outcome
+    if name in study.baseline and table.has(EVENT) and not table.has(full):
+        return columns.followup_header(name) or columns.header(name)
+    return columns.followup_header(name) or (
+        name if plain_name and name not in study.baseline else full
+    )
 
 
 def derivation(study: Study) -> str:
@@ -80,6 +92,7 @@ def open_sheet(study: Study, data: Any, *more: str) -> Sheet:
     """The table with the conventions that hold for it. `more` are other headers to load."""
     own = [*allowed(study), *PROTOCOL.values(), DERIVATION, *(f"input.{n}" for n in study.derived)]
     wanted = [*_headers(study, study.columns), *DEFAULT, *STATUS, "source", "arm", *ZONES, *own]
+    wanted += [EVENT, *study.followup, *(f"followup.{name}" for name in study.followup)]
     tables = ("state", "outcome")
     mrt = [
         AVAILABLE,

@@ -8,21 +8,11 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study import Study
 from vlearn.study.data.log import NO_ARM
 from vlearn.tables.parsing import layout
-from vlearn.tables.parsing.cells import Cells
+from vlearn.tables.parsing.cells import mask
 from vlearn.tables.parsing.layout import Sheet
+from vlearn.tables.parsing.people import at_event, of_patients
 
-
-def of_patients(cells: Cells, patient: Floats, values: Floats, header: str) -> Floats:
-    """A value that never changes, for all a patient's rows. It may stand on any one of them."""
-    codes = np.nan_to_num(patient, nan=-1).astype(np.int64)
-    stated = np.flatnonzero(~np.isnan(values) & (codes >= 0))
-    first = np.full(codes.max() + 2, np.nan)
-    first[codes[stated[::-1]]] = values[stated[::-1]]
-    if (differs := values[stated] != first[codes[stated]]).any():
-        cause = "differs from this patient's earlier rows, though it is set once at enrolment"
-        cure = "correct it, or declare what can change under [state]"
-        raise cells.table.refuse(stated[differs.argmax()], header, f"{cause}; {cure}")
-    return first[codes]
+_CURE = "correct it, or declare what can change under [state]"
 
 
 def read_variables(study: Study, sheet: Sheet, patient: Floats) -> Iterator[tuple[str, Floats]]:
@@ -35,7 +25,8 @@ def read_variables(study: Study, sheet: Sheet, patient: Floats) -> Iterator[tupl
             cells.table.notes.append(f"{cause}, so it has its `earlier` value in every row.")
             yield name, np.full(len(patient), variable.to_number(variable.earlier, name))
         elif name in study.baseline and not sheet.exported:
-            yield name, of_patients(cells, patient, cells.variable(name, variable), header)
+            values = at_event(study, cells, header, cells.variable(name, variable), "baseline")
+            yield name, of_patients(cells, patient, values, header, _CURE)
         else:
             yield name, cells.variable(name, variable)
 
@@ -44,7 +35,9 @@ def read_arms(study: Study, sheet: Sheet, patient: Floats) -> Floats:
     if not study.arms or (column := sheet.optional("arm")) is None:
         return np.broadcast_to(float(NO_ARM), len(patient))
     arms = sheet.cells.levels(column, "arm", list(study.arms))
-    return np.nan_to_num(of_patients(sheet.cells, patient, arms, column.name), nan=NO_ARM)
+    return np.nan_to_num(
+        of_patients(sheet.cells, patient, arms, column.name, "correct it"), nan=NO_ARM
+    )
 
 
 def in_fixed_arm(study: Study, arm: Floats | Ints) -> Bools:
@@ -73,7 +66,7 @@ def read_recorded(study: Study, sheet: Sheet) -> Iterator[tuple[str, Floats]]:
     if not study.derived or (marks := sheet.own(layout.DERIVATION)) is None:
         return
     alike = (cells.text(marks) == layout.derivation(study)).fill_null(False).to_numpy()
-    if not alike.all():
+    if (~alike & mask(cells.text(marks).is_not_null())).any():
         cause = "The export's study had other derived variables"
         table.notes.append(f"{cause}, so they were worked out again from its rows.")
     for name in study.derived:

@@ -14,10 +14,12 @@ from vlearn.blocks.stores import Local
 from vlearn.errors import InvalidInput
 from vlearn.study import Log, Study
 from vlearn.study.data.log import group_patients
+from vlearn.study.data.roster import Roster, TrialLog
 from vlearn.tables.parsing import layout, protocol
 from vlearn.tables.parsing.choices import read_decisions
 from vlearn.tables.parsing.layout import Sheet
 from vlearn.tables.parsing.notes import notes_on
+from vlearn.tables.parsing.people import read_roster
 from vlearn.tables.parsing.rows import Arrays, complete_rows, without_repeats
 from vlearn.tables.parsing.times import Zones, read_times
 from vlearn.tables.parsing.zones import read_moments
@@ -107,6 +109,7 @@ class _Found:
     zones: list[str]
     notes: list[str]
     left_out: dict[str, int]
+    roster: Roster | None
 
     def keep(self, rows: Ints) -> None:
         for name in list(self.arrays):
@@ -117,7 +120,7 @@ class _Found:
             names = [name for name in self.arrays if name.startswith(f"{table}.")]
             return {name.removeprefix(f"{table}."): self.arrays[name][rows] for name in names}
 
-        return Log.build(
+        log = TrialLog.build(
             study,
             patients=self.names,
             zones=self.zones,
@@ -128,6 +131,7 @@ class _Found:
             notes=self.notes,
             **{name: self.arrays[name][rows] for name in _OF_LOG},
         )
+        return replace(log, roster=self.roster)
 
 
 _OF_LOG = (
@@ -166,8 +170,9 @@ def _read(study: Study, sheet: Sheet, arrays: Arrays, *, whole: bool = False) ->
     if whole and sheet.exported:
         arrays.update(_read_history(study, sheet))
     kept = without_repeats(cells, arrays, complete_rows(study, cells, arrays))
+    roster = read_roster(study, cells, names, arrays, kept) if study.followup else None
     notes = [*table.notes, *notes_on(study, cells, names, arrays, kept)]
-    return _Found(arrays, kept, names, zones, notes, table.left_out)
+    return _Found(arrays, kept, names, zones, notes, table.left_out, roster)
 
 
 def _is_needed(study: Study, outcome: str) -> bool:
