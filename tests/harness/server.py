@@ -12,10 +12,12 @@ import httpx
 from tests.harness.postgres import free_port
 
 ADMIN = "the-admin-token-of-the-tests"
+# Seconds. Fits and readers of files run at low priority, and so crawl on a busy machine.
+PATIENCE = 600
 _numbers = itertools.count()
 
 
-def wait_for(condition, seconds=90):
+def wait_for(condition, seconds=PATIENCE):
     """The first true value of `condition()`."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
@@ -51,7 +53,7 @@ class Command:
 
     def stop(self):
         self.process.terminate()
-        self.process.wait(60)
+        self.process.wait(PATIENCE)
 
     def __enter__(self):
         return self
@@ -69,7 +71,7 @@ class Server(Command):
         self.http = httpx.Client(
             base_url=self.url,
             headers=bearer(ADMIN),
-            timeout=60,
+            timeout=PATIENCE,
             limits=httpx.Limits(keepalive_expiry=2),
         )
         super().__init__(database_url, folder, "serve", "--port", port, *options, **environment)
