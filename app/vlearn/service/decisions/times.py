@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 from itertools import pairwise
+from math import inf
 
 from vlearn.errors import InvalidInput
 from vlearn.storage.records.patients import Patient
@@ -45,7 +46,7 @@ def earliest_start(study: Study, patient: Patient, times: Sequence[int]) -> int:
 
     Their `duration` counts from that row, so one from a wrong clock would end their part for good.
     """
-    if not study.duration:
+    if not (study.duration and times) or times[0] >= (patient.first_at or inf):
         return 0
     silence = round(seconds(study.duration) * SECOND)
     anchor = patient.first_at

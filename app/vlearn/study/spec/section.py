@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
@@ -21,6 +22,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"use one of: {', '.join(names[:30])}" if names else "none is declared"
 
 
+@lru_cache(maxsize=1024)
 def seconds(duration: str) -> float:
     match = re.fullmatch(r"(\d{1,6}(?:\.\d{1,6})?) ?([smhd])", duration)
     if not match or not float(match[1]):
