@@ -1,8 +1,12 @@
 """Stated limits, set well above real use, so that a mistake is refused at once."""
 
 ACTIONS = 64
+COMBINATIONS = 256  # of factors
+COMPONENTS = 12
+MESSAGES = 2000  # in one bank
+MESSAGE_LENGTH = 1600
 VARIABLES = 200
-LEVELS = 100
+LEVELS = 256
 LAGS = 48
 FEATURES = 500
 EXPRESSION_LENGTH = 4000

@@ -9,11 +9,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SerializerFunctionWrapHandler,
     StrictBool,
     ValidationError,
     ValidatorFunctionWrapHandler,
     WithJsonSchema,
     WrapValidator,
+    model_serializer,
     model_validator,
 )
 
@@ -184,11 +186,30 @@ class Answered(Reply):
         return hash((self.key, self.at, self.action))
 
 
+class Message(Reply):
+    id: str
+    """Names the text as the study file has it. Several, of one action's levels, are joined by +."""
+    text: str
+    """With the patient's values filled in. It is plain text, and never markup."""
+
+
 class Decision(Answered):
     probability: float
     """Of the action that was taken."""
     probabilities: dict[str, float]
     policy: PolicyUsed
+    component: str | None = None
+    """Only in a study with components."""
+    factors: dict[str, str] | None = None
+    """The action's level of each factor. Only in a study with factors."""
+    message: Message | None = None
+    """What to show the patient; null if the action has no bank. Only in a study with messages."""
+
+    @model_serializer(mode="wrap")
+    def _leave_out_unused(self, write: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # A return type would replace the schema of the reply.
+        unused = {"component", "factors", "message"} - self.model_fields_set
+        return {name: one for name, one in write(self).items() if name not in unused}
 
 
 class Observation(Answered):

@@ -131,7 +131,6 @@ THREE = {"actions": ["none", "prompt", "call"]}
         ({"derived": {"a": {"decay": 0.5}}}, "^derived.a: give one of sum and mean"),
         ({"derived": {"a": {"sum": "x", "decay": 2}}}, "^derived.a.decay: [^;]*$"),
         ({"derived": {"a": 3}}, "an expression in quotes"),
-        ({"state": {}}, "^state: a study needs a state variable"),
     ],
 )
 def test_what_cannot_be_met_is_refused_with_its_cause(settings, cause):

@@ -17,6 +17,7 @@ BASE = Study.parse(
         "state": {"x": {}},
         "baseline": {"site": {"levels": ["a", "b"]}},
         "derived": {"dose": {"sum": "x"}},
+        "burden": {"max_per_day": 3},
         "rules": {"low": {"min_gap": "1h"}},
         "arms": {"control": {"policy": "none"}, "adaptive": {"policy": "learned"}},
     }

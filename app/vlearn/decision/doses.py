@@ -100,8 +100,8 @@ def _made_room(study: Study, later: Neighbour, entry: Neighbour, moment: Dose) -
 
 
 def _gaps(study: Study) -> list[int]:
-    return [round(seconds(one.min_gap) * SECOND) for one in study.rules.values() if one.min_gap]
+    return [round(seconds(one.min_gap) * SECOND) for one in study.dose_rules if one.min_gap]
 
 
 def _has_cap(study: Study) -> bool:
-    return any(rule.max_per_day for rule in study.rules.values())
+    return any(rule.max_per_day for rule in study.dose_rules)

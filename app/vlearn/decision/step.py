@@ -75,7 +75,7 @@ def decide(memory: Memory, moments: Moments, server: Server, chances: Floats) ->
     """`chances` are uniform on [0, 1). They choose the action, and nothing else."""
     situation = situate(memory, moments)
     inputs, allowed = situation.inputs, situation.allowed.copy()
-    unknown = np.isnan([inputs[name] for name in memory.study.variables]).any(axis=0)
+    unknown = np.isnan([chances, *(inputs[name] for name in memory.study.variables)]).any(axis=0)
     refusals = {
         row: refusal
         for row in np.flatnonzero(unknown | situation.over).tolist()

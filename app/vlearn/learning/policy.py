@@ -42,7 +42,7 @@ def epsilon_greedy(scores: Floats, allowed: Bools, explore: float) -> Floats:
     return np.where(is_best, 1.0 - rest.sum(axis=-1, keepdims=True), rest)
 
 
-def with_floor(probabilities: Floats, allowed: Bools, floor: float) -> Floats:
+def with_floor(probabilities: Floats, allowed: Bools, floor: Floats | float) -> Floats:
     """floor + (1 - m·floor)·q over the m allowed actions, and 0 for the rest."""
     choices = allowed.sum(axis=-1, keepdims=True)
     floored = floor + np.maximum(1 - choices * floor, 0.0) * probabilities

@@ -12,6 +12,14 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 
 from vlearn import limits
 from vlearn.errors import InvalidInput
+from vlearn.study.components import (
+    check_tables,
+    component_of,
+    settings_of,
+    unknown_component,
+    with_floors,
+    within,
+)
 from vlearn.study.document import merge, read_settings
 from vlearn.study.expressions import Expression
 from vlearn.study.protocol.zones import study_timezone
@@ -21,16 +29,19 @@ from vlearn.study.spec.design import Design, check_design
 from vlearn.study.spec.effects import PRIMARY, WITHDRAWN, AnalysisPlan
 from vlearn.study.spec.estimator import Estimator
 from vlearn.study.spec.evaluation import Evaluation
+from vlearn.study.spec.factors import read_actions, widest_choice
+from vlearn.study.spec.messages import Bank, Texts
 from vlearn.study.spec.monitoring import Monitoring
 from vlearn.study.spec.section import Duration, explain, refuse, suggest
 from vlearn.study.spec.settings import Learning, Randomization
-from vlearn.study.spec.variables import StateVariable, Variable, feature_names
+from vlearn.study.spec.variables import Label, StateVariable, Variable, feature_names
 
 # Words that expressions or the export's columns already use.
 RESERVED = frozenset(
     {"next", "outcome", "patient", "time", "key", "action", "probability", "available"}
     | {"source", "delivered", "withdrawn", "excluded"}
 )
+_NAME = "use up to 64 letters, digits, and - _ . after the first"
 
 
 class Study(Design):
@@ -43,7 +54,7 @@ class Study(Design):
         0.5
     """
 
-    state: dict[str, StateVariable] = Field(max_length=limits.VARIABLES)
+    state: dict[str, StateVariable] = Field(default={}, max_length=limits.VARIABLES)
     """What the app sends with each decision."""
     derived: dict[str, Derived] = Field(default={}, max_length=limits.VARIABLES)
     """What vlearn works out: an expression, or a running sum or mean. It joins the state."""
@@ -78,6 +89,12 @@ class Study(Design):
     """What is measured once for each patient, at the end of their part."""
     cluster: str | None = None
     """A baseline variable. Patients who share its value get one arm, and count as one group."""
+    messages: dict[str, Bank] = {}
+    """Banks of texts, each for an action or for a factor's level."""
+    components: dict[str, dict[str, Any]] = Field(default={}, max_length=limits.COMPONENTS)
+    """Kinds of decision, each with its own keys. Keys at the top are shared, or are defaults."""
+    others: dict[str, tuple[Label, ...]] | None = None
+    """Set by vlearn in a component's own study: the actions of the components that it sees."""
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -91,8 +108,13 @@ class Study(Design):
             raise InvalidInput(f"{path}: {error}", error.field) from None
 
     @classmethod
-    def of(cls, given: Self | str | PathLike[str]) -> Self:
-        """A study as it is, or the one in a file."""
+    def of(cls, given: Self | str | PathLike[str], component: str | None = None) -> "Study":
+        """A study as it is, or the one in a file. If it has components, one must be named."""
+        return cls.whole(given).component(component)
+
+    @classmethod
+    def whole(cls, given: Self | str | PathLike[str]) -> Self:
+        """A study as it is, or the one in a file, with all its components."""
         if isinstance(given, str | PathLike):
             return cls.load(given)
         if not isinstance(given, cls):
@@ -111,10 +133,51 @@ class Study(Design):
         """A checked copy with some keys changed, table by table. None removes a key."""
         return self.parse(merge(self.model_dump(mode="json", exclude_none=True), changes))
 
+    def component(self, name: str | None = None) -> "Study":
+        """One component as a study of its own. The only one need not be named."""
+        if name is None and len(self.each) == 1:
+            return next(iter(self.each.values()))
+        if name not in self.each:
+            raise unknown_component(name, [one for one in self.each if one])
+        return self.each[name]
+
+    @cached_property
+    def each(self) -> dict[str | None, "Study"]:
+        """Every component's study, by its name. A study with no [components] is its only one."""
+        if not self.components:
+            return {component_of(self.name): self}
+        whole = self.model_dump(mode="json", exclude_none=True)
+        actions = {name: _actions_of(name, whole | own)[0] for name, own in self.components.items()}
+        found: dict[str | None, Study] = {}
+        for name in self.components:
+            with within(name):
+                found[name] = self.parse(settings_of(whole, name, actions))
+        return found
+
+    @cached_property
+    def latest(self) -> dict[str, StateVariable]:
+        """The latest action of each other component that this one sees."""
+        others = (self.others or {}).items()
+        return {f"latest.{n}": StateVariable(levels=one, missing=one[0]) for n, one in others}
+
+    @cached_property
+    def banks(self) -> dict[str, Texts]:
+        return {name: Texts.of(name, bank, self.before) for name, bank in self.messages.items()}
+
+    @cached_property
+    def banks_of(self) -> list[list[str]]:
+        """For each action, its own bank; or else those of its parts."""
+        return [
+            [action]
+            if action in self.banks
+            else [one for one in action.split("+") if one in self.banks]
+            for action in self.actions
+        ]
+
     @cached_property
     def reported(self) -> dict[str, StateVariable]:
-        """The state and the baseline."""
-        return self.state | self.baseline
+        """What a decision is told: the state, the baseline and other components' latest actions."""
+        return self.state | self.baseline | self.latest
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
@@ -125,7 +188,12 @@ class Study(Design):
             variables |= {f"{name}_lag{lag}": variable for lag in range(1, variable.lags + 1)}
         lags = range(1, self.previous_actions + 1)
         variables |= {f"action_lag{lag}": Variable(levels=self.actions) for lag in lags}
-        return {**variables, **self.baseline, **dict.fromkeys(self.derived, Variable())}
+        return {
+            **variables,
+            **self.baseline,
+            **self.latest,
+            **dict.fromkeys(self.derived, Variable()),
+        }
 
     @cached_property
     def before(self) -> dict[str, Variable]:
@@ -154,7 +222,7 @@ class Study(Design):
     def memory(self) -> int:
         """How many earlier rows the lags and carried values of one decision can depend on."""
         depths = [max(one.lags, one.missing == "last") for one in self.state.values()]
-        return int(max(self.previous_actions, *depths))
+        return int(max([self.previous_actions, *depths]))
 
     @cached_property
     def utility_expression(self) -> Expression:
@@ -200,29 +268,36 @@ class Study(Design):
         if not isinstance(given, Mapping):
             return given
         given = dict(given)
-        actions, outcome = given.get("actions"), given.get("outcome", {})
-        if isinstance(actions, Mapping):
-            given["actions"] = actions = _combinations(actions)
-        if isinstance(actions, list | tuple) and not 2 <= len(actions) <= limits.ACTIONS:
-            cure = (
-                "use fewer" if actions[1:] else 'the first does nothing, as in ["none", "prompt"]'
-            )
-            cause = f"a study has at least 2 and at most {limits.ACTIONS} actions"
-            raise refuse("actions", f"{cause}, and this has {len(actions)}; {cure}")
+        randomization = given.get("randomization", {})
+        if components := given.get("components"):
+            if not (
+                isinstance(components, Mapping)
+                and all(isinstance(one, Mapping) for one in components.values())
+            ):
+                raise refuse(
+                    "components", "give each a table of its own, such as [components.walk]"
+                )
+            check_tables(components, cls.model_fields)
+            sizes = {
+                name: _actions_of(name, given | dict(own))[1] for name, own in components.items()
+            }
+            if isinstance(randomization, Mapping) and "floor" not in randomization:
+                given = with_floors(given, sizes)
+            return read_actions(given) if given.get("actions") else _without(given, "actions")
+        given, outcome = read_actions(given), given.get("outcome", {})
         if not given.get("utility") and isinstance(outcome, Mapping):
             given["outcome"] = {**outcome, "utility": outcome.get("utility", {})}
-        randomization = given.get("randomization", {})
-        if isinstance(actions, list | tuple) and isinstance(randomization, Mapping):
+        if isinstance(randomization, Mapping):
             # With many actions the usual floor would leave the policy no room.
-            floor = min(Randomization().floor, 0.5 / max(len(actions), 1))
+            floor = min(Randomization().floor, 0.5 / widest_choice(given))
             given["randomization"] = {"floor": floor, **randomization}
         return given
 
     @field_validator("name")
     @classmethod
     def _check_name(cls, name: str) -> str:
-        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name):
-            raise ValueError("use up to 64 letters, digits, and - _ . after the first")
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}(:\w+)?", name):
+            raise ValueError(_NAME)
         return name
 
     @field_validator("timezone")
@@ -232,7 +307,17 @@ class Study(Design):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if (component_of(self.name) is None) != (self.others is None):
+            raise (
+                refuse("name", _NAME)
+                if self.others is None
+                else refuse("others", "is set by vlearn; remove it")
+            )
+        if self.components:
+            _ = self.each
+            return self
         self._check_variables()
+        self._check_messages()
         check_design(self)
         _ = self.utility_expression, self.derivations, self.conditions
         self.columns.check(
@@ -272,9 +357,17 @@ class Study(Design):
             cause = "a value that stands in would put strangers in one cluster"
             raise refuse(f"baseline.{self.cluster}", f"{cause}; remove missing and earlier")
 
+    def _check_messages(self) -> None:
+        parts = {part: None for one in self.actions for part in (one, *one.split("+"))}
+        for name in self.messages.keys() - parts.keys():
+            raise refuse(
+                f"messages.{name:.200}", f"no such action or level; {suggest(name, parts)}"
+            )
+        if self.actions[0] in self.banks:
+            cure = "make another action for it"
+            raise refuse(f"messages.{self.actions[0]}", f"the first action sends nothing; {cure}")
+
     def _check_variables(self) -> None:
-        if not self.state:
-            raise refuse("state", "a study needs a state variable; add one, such as steps = {}")
         for name, variable in self.baseline.items():
             if variable.lags or variable.missing == "last":
                 cause = "is sent once, so it has no lags and no last value"
@@ -299,15 +392,17 @@ class Study(Design):
         return any(name == f"{base}_lag{lag}" for lag in range(1, lags + 1))
 
 
-def _combinations(table: Mapping[str, Any]) -> list[str]:
-    parts = table.get("combine")
-    most = limits.ACTIONS.bit_length() - 1
-    if len(table) != 1 or not isinstance(parts, list) or not 0 < len(parts) <= most:
-        raise refuse("actions", f'give a list, or {{combine = ["a", "b"]}} with 1 to {most} parts')
-    if not all(isinstance(part, str | int) for part in parts):
-        cause = "each part of combine is one name, which is given or not"
-        raise refuse("actions", f'{cause}; write {{combine = ["a", "b"]}}, or list the actions')
-    return [
-        "+".join(str(part) for bit, part in enumerate(parts) if chosen >> bit & 1) or "none"
-        for chosen in range(2 ** len(parts))
-    ]
+def _actions_of(component: str, settings: Mapping[str, Any]) -> tuple[tuple[str, ...], int]:
+    """A component's actions, and its widest choice."""
+    with within(component):
+        read = read_actions(settings)
+        if not (
+            isinstance(read["actions"], list | tuple)
+            and all(isinstance(one, str) for one in read["actions"])
+        ):
+            raise refuse("actions", 'give a list of names, as in ["none", "prompt"]')
+    return tuple(read["actions"]), widest_choice(read)
+
+
+def _without(settings: Mapping[str, Any], key: str) -> dict[str, Any]:
+    return {name: one for name, one in settings.items() if name != key}

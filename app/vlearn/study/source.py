@@ -18,6 +18,8 @@ def to_toml(study: Study) -> str:
     settings = study.model_dump(mode="json", exclude_defaults=True)
     # The floor's default depends on the number of actions.
     settings.setdefault("randomization", {})["floor"] = study.randomization.floor
+    if "factors" in settings:
+        settings["actions"] = {"factors": settings.pop("factors")}
     return tomli_w.dumps(settings)
 
 

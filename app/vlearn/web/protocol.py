@@ -18,8 +18,22 @@ from vlearn.web.templating import templates
 # Any other key of the study gets a topic of its own.
 TOPICS = {
     "Who takes part": ("name", "simulated", "enrolment", "duration", "timezone", "arms"),
-    "What they can be given": ("actions", "rules", "max_clock_error"),
-    "What a decision rests on": ("state", "baseline", "derived", "previous_actions", "max_gap"),
+    "What they can be given": (
+        "actions",
+        "factors",
+        "messages",
+        "rules",
+        "burden",
+        "max_clock_error",
+    ),
+    "What a decision rests on": (
+        "state",
+        "baseline",
+        "derived",
+        "others",
+        "previous_actions",
+        "max_gap",
+    ),
     "What the policy aims at": ("outcome", "utility", "discount", "exit_utility"),
     "How actions are drawn": ("randomization",),
     "How it learns": ("learning", "estimator", "evaluation"),

@@ -54,7 +54,20 @@ def _study_file(schemas: dict[str, Json]) -> dict[str, Json]:
         "properties": {"combine": {"type": "array", "items": {"type": "string"}}},
         "required": ["combine"],
     }
-    keys["actions"] = {"anyOf": [keys["actions"], combined]}
+    levels = {
+        "type": "object",
+        "additionalProperties": {"type": "array", "items": {"type": "string"}},
+    }
+    factorial = {
+        "type": "object",
+        "properties": {"factors": levels},
+        "minProperties": 1,
+        "additionalProperties": False,
+    }
+    keys["actions"] = {"anyOf": [keys["actions"], combined, factorial]}
+    # A stored study always has these two, though they are empty if only its components have any.
+    schemas["Study"]["required"] += ["actions", "state"]
+    del schemas["Study"]["properties"]["actions"]["minItems"]
     keys["reason"] = {"type": "string", "description": "For the audit trail; it is not kept here."}
     for name in ("Variable", "StateVariable"):
         schemas[name]["properties"]["levels"]["anyOf"][0]["items"] = {"type": ["string", "integer"]}

@@ -17,6 +17,7 @@ Quantiles = Mapping[str, tuple[float, ...]]
 
 QUANTILES = 50
 SWEEPS = 30  # of iterative proportional fitting, where several budgets share the probability
+LEVEL_SWEEPS = 200
 SURE = 40.0  # log odds beyond which a probability is 0 or 1 to a double
 OVERSPENT = 1.25  # times a budget
 TINY = 1e-300
@@ -29,8 +30,19 @@ def constrain(
 
     `inputs` needs `budget.RULE` for each budget. With no quantiles, a budget is spent evenly.
     """
-    floored = with_floor(preferences, allowed, study.randomization.floor)
+    floored = with_floor(preferences, allowed, floor_of(study, allowed))
     return _limited(study, floored, preferences, allowed, inputs, quantiles)
+
+
+def floor_of(study: Study, allowed: Bools) -> Floats | float:
+    """An action's least probability. With factors it is [rows, 1], so each level has the floor."""
+    if not study.factors:
+        return study.randomization.floor
+    sharing = allowed @ np.array([*study.having.values()], dtype=float).T
+    fewest = np.where(sharing > 0, sharing, np.inf).min(axis=1, keepdims=True)
+    return np.asarray(
+        np.minimum(study.randomization.floor / fewest, 1 / allowed.sum(1, keepdims=True))
+    )
 
 
 def starting(study: Study, allowed: Bools, inputs: Inputs) -> Floats:
@@ -121,7 +133,28 @@ def _limited(
         probabilities = _with_share(probabilities, allowed, actions, share)
     low, high = study.bounds
     forced = allowed.sum(axis=1, keepdims=True) == 1
+    if study.factors:
+        return np.where(forced, allowed, _within_levels(study, probabilities, allowed))
     return np.where(forced, allowed, project(probabilities, low * allowed, high * allowed))
+
+
+def _within_levels(study: Study, probabilities: Floats, allowed: Bools) -> Floats:
+    """Iterative proportional fitting: scale each level into its bounds in turn, until all hold."""
+    for _ in range(LEVEL_SWEEPS):
+        before = probabilities
+        for actions, least, most in study.level_bounds:
+            share = probabilities @ actions
+            outside = (share < least) | (share > most)
+            outside &= allowed[:, actions].any(axis=1) & allowed[:, ~actions].any(axis=1)
+            if outside.any():
+                probabilities = probabilities.copy()
+                wanted = np.clip(share[outside], least, most)
+                probabilities[outside] = _with_share(
+                    probabilities[outside], allowed[outside], actions, wanted
+                )
+        if np.abs(probabilities - before).max(initial=0) < 1e-14:
+            break
+    return probabilities
 
 
 def _share(

@@ -10,10 +10,13 @@ from vlearn.study.data.runs import changes, latest
 from vlearn.study.model import Study
 from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 from vlearn.study.spec.derived import CLOCK
+from vlearn.study.spec.design import Burden
 from vlearn.study.spec.section import seconds
+from vlearn.study.spec.settings import Rule
 from vlearn.study.spec.variables import Inputs
 
-ANY_ACTION = -1  # as what was given: it counts under every rule
+# As what was given: one counts under every rule, and the other under [burden] alone.
+ANY_ACTION, OF_ANOTHER_COMPONENT = -1, -2
 
 
 @dataclass(frozen=True)
@@ -56,22 +59,26 @@ def dose_bars(study: Study, log: Log, *, look_ahead: bool = False) -> list[Bar]:
     Rows timed by an index have neither.
     """
     bars, clocked = [], ~log.indexed
-    for name, rule in study.rules.items():
-        actions = study.covered_by(name)
-        given = np.append(actions, True)[log.given] & clocked
+    limited: list[tuple[Rule | Burden, Bools, str]] = [
+        (rule, study.covered_by(name), "") for name, rule in study.rules.items()
+    ]
+    if study.burden:
+        limited.append((study.burden, np.arange(len(study.actions)) > 0, ", counting every kind"))
+    for rule, actions, scope in limited:
+        given = np.append(actions, [rule is study.burden, True])[log.given] & clocked
         if rule.max_per_day:
             day, time_of_day = np.divmod(
                 local_time(log.time * clocked, log.zones, log.zone), SECONDS_PER_DAY
             )
             count = _given_today(log, given, day, look_ahead)
-            reason = f"at most {rule.max_per_day} a day"
+            reason = f"at most {rule.max_per_day} a day{scope}"
             bars.append(Bar(actions, count >= rule.max_per_day, reason, (count, time_of_day)))
         if rule.min_gap:
             least, gap = seconds(rule.min_gap), _time_since(given, log.patient, log.time)
             if look_ahead:
                 ahead = _time_since(given[::-1], log.patient[::-1], log.time[::-1])
                 gap = np.minimum(gap, ahead[::-1])
-            reason = f"at least {rule.min_gap} apart"
+            reason = f"at least {rule.min_gap} apart{scope}"
             bars.append(Bar(actions, gap < least, reason, (np.minimum(gap, least),)))
     return bars
 

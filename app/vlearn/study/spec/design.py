@@ -1,7 +1,9 @@
 """A trial's actions, rules, probabilities and arms, and whether they can all be met."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated
+from math import prod
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -10,11 +12,21 @@ from vlearn import limits
 from vlearn.arrays import Bools, Floats
 from vlearn.study.protocol.zones import SECONDS_PER_DAY
 from vlearn.study.spec.arms import LEARNED, START, Arm
+from vlearn.study.spec.factors import combinations
 from vlearn.study.spec.section import Duration, Section, refuse, seconds, suggest
-from vlearn.study.spec.settings import Randomization, Rule
+from vlearn.study.spec.settings import Count, Randomization, Rule
 from vlearn.study.spec.variables import Label, StateVariable, distinct
 
 ROUNDING = 1e-12
+
+
+class Burden(Section):
+    """Limits on all actions but the first, of all the study's components together."""
+
+    max_per_day: Count | None = None
+    """The most in a calendar day, in the patient's time zone."""
+    min_gap: Duration | None = None
+    """The least time between two of them."""
 
 
 class Design(Section):
@@ -23,9 +35,14 @@ class Design(Section):
     name: str = Field(examples=["insulin"])
     """Letters, digits, and - _ . after the first; it is part of every route."""
     actions: Annotated[
-        tuple[Label, ...], Field(min_length=2, max_length=limits.ACTIONS), AfterValidator(distinct)
-    ]
-    """The first means "do nothing". {combine = [...]} lists every combination of its parts."""
+        tuple[Label, ...],
+        Field(min_length=2, max_length=limits.COMBINATIONS),
+        AfterValidator(distinct),
+    ] = ()
+    """The first means "do nothing". {combine = [...]} lists every combination of its parts, and
+    {factors = {...}} every combination of the factors' levels."""
+    factors: dict[str, tuple[Label, ...]] | None = None
+    """The factors that the actions are made of, as given under actions."""
     baseline: dict[str, StateVariable] = Field(default={}, max_length=limits.VARIABLES)
     """What is sent once, at enrolment. It joins the state."""
     duration: Duration | None = None
@@ -33,6 +50,7 @@ class Design(Section):
     rules: dict[str, Rule] = {}
     randomization: Randomization = Randomization()
     arms: dict[Label, Arm] = Field(default={}, max_length=limits.ACTIONS)
+    burden: Burden | None = None
 
     @cached_property
     def budgets(self) -> dict[str, float]:
@@ -41,16 +59,55 @@ class Design(Section):
         return {name: rule.budget_per_day for name, rule in rules if rule.budget_per_day}
 
     @cached_property
+    def dose_rules(self) -> list[Rule | Burden]:
+        """All that has a cap or a gap."""
+        rules: list[Rule | Burden] = [*self.rules.values(), *filter(None, [self.burden])]
+        return [rule for rule in rules if rule.max_per_day or rule.min_gap]
+
+    @cached_property
+    def levels_of(self) -> list[dict[str, str]]:
+        """Each action's level of each factor. It is empty without factors."""
+        every = combinations(self.factors).values() if self.factors else ()
+        return [dict(zip(self.factors or (), levels, strict=True)) for levels in every]
+
+    @cached_property
+    def having(self) -> dict[tuple[str, str], Bools]:
+        """For each factor and level, the actions that have it."""
+        return {
+            (factor, level): np.array([one[factor] == level for one in self.levels_of])
+            for factor, levels in (self.factors or {}).items()
+            for level in levels
+        }
+
+    @cached_property
+    def action_floor(self) -> float:
+        """The least probability of one action. With factors, the floor is that of each level."""
+        sharing = min((int(actions.sum()) for actions in self.having.values()), default=1)
+        return self.randomization.floor / sharing
+
+    @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         """The least and the most probability of each allowed action, the floor included."""
-        low, high = np.array([self.randomization.bounds.get(one, (0, 1)) for one in self.actions]).T
-        return np.maximum(low, self.randomization.floor), high.astype(float)
+        given = {} if self.factors else self.randomization.bounds
+        low, high = np.array([given.get(one, (0, 1)) for one in self.actions]).T
+        return np.maximum(low, self.action_floor), high.astype(float)
+
+    @cached_property
+    def level_bounds(self) -> list[tuple[Bools, float, float]]:
+        """With factors: sets of actions, and the least and the most probability of each set."""
+        given, floor = self.randomization.bounds if self.factors else {}, self.randomization.floor
+        floors = [(actions, floor, 1.0) for actions in self.having.values()]
+        return floors + [(self.covered_by(name), *pair) for name, pair in given.items()]
 
     @property
     def start(self) -> Floats:
         """Each action's probability before the first fit."""
-        given = self.randomization.start
-        weights = np.array([given[action] if given else 1.0 for action in self.actions])
+        given = self.randomization.start or {}
+        if self.factors and given.keys() != {*self.actions}:
+            shares = {name: _shares(levels, given) for name, levels in self.factors.items()}
+            weights = np.array([prod(shares[f][one[f]] for f in one) for one in self.levels_of])
+        else:
+            weights = np.array([given.get(action, 1.0) for action in self.actions])
         return np.asarray(weights / weights.sum())
 
     def covered_by(self, rule: str) -> Bools:
@@ -65,8 +122,11 @@ class Design(Section):
 
 def check_design(study: Design) -> None:
     _check_rules(study)
-    _check_bounds(study)
-    _check_start(study)
+    if study.factors:
+        _check_levels(study, study.factors)
+    else:
+        _check_bounds(study)
+        _check_start(study)
     _check_arms(study)
     warm_up, duration = study.randomization.warm_up, study.duration
     if isinstance(warm_up, str) and duration and seconds(warm_up) >= seconds(duration):
@@ -81,9 +141,10 @@ def _check_rules(study: Design) -> None:
             raise refuse(f"rules.{name}", f"no such action; {suggest(name, study.actions[1:])}")
         if covered[0]:
             raise refuse(f"rules.{name}", "the first action cannot be barred; remove the rule")
-        most = {
+        most: dict[str, Any] = {
             "max_per_day": rule.max_per_day,
             "min_gap": rule.min_gap and SECONDS_PER_DAY / seconds(rule.min_gap),
+            "burden.max_per_day": study.burden and study.burden.max_per_day,
         }
         for key, limit in most.items():
             if limit and (rule.budget_per_day or 0) > float(limit):
@@ -117,6 +178,49 @@ def _check_bounds(study: Design) -> None:
         names = ", ".join(np.array(study.actions)[sure])
         cause = f"the most probabilities of {names} sum to {high[sure].sum():g}"
         raise refuse(field, f"{cause}, and they may be all that is allowed; raise them")
+
+
+def _shares(levels: tuple[str, ...], given: Mapping[str, float]) -> dict[str, float]:
+    """A factor's starting probabilities. Its levels that have none share what is left."""
+    named = {level: given[level] for level in levels[1:] if level in given}
+    return dict.fromkeys(levels, (1 - sum(named.values())) / (len(levels) - len(named))) | named
+
+
+def _check_levels(study: Design, factors: Mapping[str, tuple[str, ...]]) -> None:
+    """With factors, the floor, the bounds and `start` are about levels."""
+    floor, bounds, start = (
+        getattr(study.randomization, one) for one in ("floor", "bounds", "start")
+    )
+    named = [level for levels in factors.values() for level in levels[1:]]
+    whole = start and start.keys() == {*study.actions}
+    for key, table, known in (
+        ("bounds", bounds, study.actions),
+        ("start", None if whole else start, named),
+    ):
+        for name in (one for one in table or () if one not in known):
+            cause = f"{name!r:.60} is not a level after the first of its factor"
+            raise refuse(f"randomization.{key}", f"{cause}; {suggest(name, named)}")
+    if whole and abs(sum(start.values()) - 1) > 1e-6:
+        raise refuse("randomization.start", f"sums to {sum(start.values()):g}; make it sum to 1")
+    for name, (least, most) in bounds.items():
+        if least > most or most < max(floor, ROUNDING):
+            raise refuse(
+                f"randomization.bounds.{name}", "the most is below the least or the floor; raise it"
+            )
+    for factor, levels in factors.items():
+        if floor * len(levels) > 1:
+            cause = f"is more than {1 / len(levels):.3g}, an even share of the levels of {factor}"
+            raise refuse("randomization.floor", f"{cause}; lower it")
+        total = floor + sum(max(bounds.get(one, [0])[0], floor) for one in levels[1:])
+        if total > 1 + ROUNDING:
+            cause = f"the least probabilities of {factor}, the floor included, sum to {total:g}"
+            raise refuse("randomization.bounds", f"{cause}; lower them")
+        if start and not whole and min(_shares(levels, start).values()) <= 0:
+            raise refuse("randomization.start", f"leaves nothing for a level of {factor}; lower it")
+    for actions, least, most in study.level_bounds if start else ():
+        if not least - ROUNDING <= (share := study.start @ actions) <= most + ROUNDING:
+            cause = f"gives a level {share:.3g}, outside the floor or its bounds"
+            raise refuse("randomization.start", f"{cause}; change one of them")
 
 
 def _check_start(study: Design) -> None:

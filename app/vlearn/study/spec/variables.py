@@ -154,6 +154,8 @@ def feature_names(variables: Mapping[str, Variable]) -> list[str]:
 
 def encode(variables: Mapping[str, Variable], inputs: Inputs) -> Floats:
     """The feature matrix [rows, features], in the study's own units."""
+    if not variables:
+        return np.zeros((len(next(iter(inputs.values()))), 0))
     return np.column_stack(
         [
             inputs[name][:, None] == np.arange(1, len(variable.levels))
