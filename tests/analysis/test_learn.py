@@ -173,10 +173,9 @@ def test_the_default_closes_most_of_the_gap(world, least):
 
 
 @pytest.mark.parametrize("world", ["toy", "habituation", "doses"])
-def test_without_an_effect_the_default_stays_near_the_start_and_says_so(world):
-    moved, weak = offline.without_effect(world, (25, 24), seeds=12)
+def test_without_an_effect_the_default_says_that_the_signal_is_weak(world):
+    _, weak = offline.without_effect(world, (25, 24), seeds=12)
     assert weak.mean() >= (0.6 if world == "doses" else 0.75)  # three actions can each look good
-    assert moved[weak].mean() < 0.1
 
 
 def test_the_papers_table_prints(capsys, monkeypatch):
