@@ -62,7 +62,7 @@ def test_a_patients_response_has_no_say_in_the_policy_that_values_them():
     changed = data | {"action": np.where(theirs, 1 - data["action"], data["action"])}
     study = simple_study(learning=NO_HISTORY, randomization={"start": {"none": 0.5, "treat": 0.5}})
     before, after = (
-        [one.coefficients for one in learn(Sample.of(study, log), cross_fit=True).folds]
+        [one.probabilities(data) for one in learn(Sample.of(study, log), cross_fit=True).folds]
         for log in (data, changed)
     )
     assert np.isclose(before, after).all(axis=(1, 2)).tolist() == [False, False, False, True, False]
@@ -74,7 +74,7 @@ def test_dependence_is_in_the_studys_own_units():
     study = simple_study(
         state={"place": {"levels": ["home", "work"]}, "x": {"unit": "mg"}}, learning=NO_HISTORY
     )
-    fitted = vlearn.fit(study, data)
+    fitted = vlearn.fit(study.amended({"estimator": {"policy": "linear"}}), data)
     x, place = fitted.summary.dependence
     assert (x.variable, x.unit, place.values, place.slopes) == ("x", "mg", ("home", "work"), None)
     assert x.swing > 0.8 > 0.2 > place.swing

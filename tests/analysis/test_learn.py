@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks import offline
 from vlearn import Study
-from vlearn.analysis.learn import learn, searches
+from vlearn.analysis.learn import learn
 from vlearn.analysis.sample import Sample
 from vlearn.errors import InvalidInput, NotEnoughData
 from vlearn.study import Log
@@ -124,11 +124,6 @@ def test_an_option_of_the_maximized_value_selects_that_search_and_is_refused_wit
     assert learned(study(policy_penalty=0.01), random_log(2)).settings.search == "maximize"
     with pytest.raises(InvalidInput, match='set search = "maximize"'):
         study(search="iterate", policy_penalty=0.01)
-
-
-def test_a_policy_too_large_to_iterate_is_maximized(monkeypatch):
-    monkeypatch.setattr(searches, "MOST_ITERATED", 3)
-    assert learned(study(), random_log(2)).settings.search == "maximize"
 
 
 @settings(max_examples=120)

@@ -3,10 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from vlearn.analysis.fitting import personalize as module
 from vlearn.analysis.fitting.personalize import Version, personalize
 from vlearn.analysis.fitting.refit import refit
-from vlearn.analysis.learn import learn
+from vlearn.analysis.learn import bayes, learn
 from vlearn.analysis.policies.serving import serve
 from vlearn.analysis.sample import Sample
 from vlearn.simulation.rollout import collect
@@ -25,8 +24,8 @@ def study_of(variant="shrunk"):
 def fitted(study, log, serving=None):
     """A version, without the valuation of a whole refit."""
     sample = Sample.of(study, log)
-    policy = learn(sample).policy
-    return Version(policy, personalize(sample, policy, serving))
+    learned = learn(sample)
+    return Version(learned.policy, personalize(sample, learned, serving))
 
 
 def coefficients(version):
@@ -83,8 +82,7 @@ def test_units_change_nothing(variant):
 
 def test_a_few_patients_can_stand_for_a_large_cohort(monkeypatch):
     everyone = coefficients(fitted(study_of(), LOG))
-    monkeypatch.setattr(module, "PRIOR_TERMS", 0)
-    monkeypatch.setattr(module, "PRIOR_PATIENTS", 16)
+    monkeypatch.setattr(bayes, "COHORT", 16)
     some = coefficients(fitted(study_of(), LOG))
     assert np.corrcoef(everyone[:, 1, 0], some[:, 1, 0])[0, 1] > 0.95
 

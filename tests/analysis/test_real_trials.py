@@ -33,7 +33,7 @@ def test_a_fit_says_what_it_added_and_the_papers_class_adds_nothing(tmp_path):
     states = {"x": [0] * 4, "other": [0] * 4, "home": [0, 0, 1, 1], "weekend": [0, 1, 0, 1]}
     assert vlearn.Policy.load(path).probabilities(states).argmax(axis=1).tolist() == [0, 1, 1, 0]
     assert fitted(worlds.Flags, estimator={"policy": "linear"})[0].summary.added == ()
-    assert "rate of “prompt”" in fitted(worlds.Wear)[0].summary.added[0]
+    assert "One treatment lowers" in " ".join(fitted(worlds.Wear)[0].summary.found)
 
 
 def test_wear_that_the_state_lacks_claims_no_gain_and_is_not_promoted():

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from vlearn.arrays import Bools, Floats
+from vlearn.arrays import Bools, Floats, Ints
+from vlearn.learning.intervals import FEWEST_PATIENTS
 
 MOST_OUTLYING = 10  # patients; what more of them show is taken to be real
 USUAL_FLOOR = 0.05
@@ -38,6 +39,21 @@ class Fence:
 
     def __call__(self, values: Floats) -> Floats:
         return np.where(self.outside(values), values.clip(self.low, self.high), values)
+
+
+def spreads(utility: Floats, patient: Ints) -> Floats:
+    """Each patient's variance, taken to be smaller where they have few rows. Numbered from 0."""
+    counts = np.bincount(patient)
+    squares = (utility - (np.bincount(patient, utility) / counts)[patient]) ** 2
+    return np.asarray(np.bincount(patient, squares) / np.maximum(counts, FEWEST_PATIENTS))
+
+
+def widest_spread(spreads: Floats) -> float:
+    """Twice the largest, but for a twentieth of the patients. A wider one's rows weigh less."""
+    if len(spreads) < FEWEST_PATIENTS:
+        return np.inf
+    usual = np.sort(spreads)[-1 - max(len(spreads) // 20, 1)]
+    return 2 * float(max(usual, spreads.mean())) or np.inf
 
 
 def least_probability(terms: int, floor: float, start: Floats) -> float:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.learning.batches import Batch, products
-from vlearn.learning.personal import SHARPNESS
 from vlearn.learning.policy import softmax, with_floor
 from vlearn.learning.transitions import Transitions
 
+SHARPNESS = 20.0  # logits for an advantage of one standard deviation of the utility
 STEPS = 6
 RIDGE = 0.05
 PRIOR_ROWS = 1.0  # keeps a solve steady where a patient has fewer rows than the basis has terms

@@ -1,9 +1,10 @@
 """Standardize columns, whatever their units, so that a few wild values do no harm."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vlearn.arrays import Floats, Ints
 
@@ -34,6 +35,10 @@ class Scaling:
         parts = (self.low, self.high, self.centre, self.scale)
         return type(self)(*(part[columns] for part in parts))
 
+    def __add__(self, other: Self) -> Self:
+        """The columns of both."""
+        return type(self)(*map(np.append, vars(self).values(), vars(other).values()))
+
     def design(self, columns: Floats) -> Floats:
         """[1, z]: the standardized columns after an intercept."""
         return with_intercept(self(columns))
@@ -53,6 +58,11 @@ def side_by_side(*parts: Floats) -> Floats:
 def product(columns: Floats, matrix: Floats) -> Floats:
     """columns @ matrix, stored column by column: numpy is several times faster along long runs."""
     return (matrix.T @ columns.T).T
+
+
+def take(values: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
+    """Some rows, stored column by column."""
+    return values.T.take(rows, axis=-1).T
 
 
 def centre_and_scale(values: Floats) -> tuple[float, float]:

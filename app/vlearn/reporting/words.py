@@ -5,11 +5,13 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import compress
 from typing import Literal, NamedTuple, Protocol
 
 from vlearn.study import Study
 from vlearn.study.memory.recent import recent
 from vlearn.study.protocol.zones import to_zone
+from vlearn.study.spec.actions import parts_of
 
 CLOCK = {
     "clock.hour": "hour of the day",
@@ -137,7 +139,10 @@ def label(name: str, study: Study, unit: bool = False) -> str:
 
 def _tracked(name: str, study: Study) -> str:
     if series := recent(study).get(name):
-        given = [action for action, flag in zip(study.actions, series.actions, strict=True) if flag]
+        parts = [
+            part for part, has in parts_of(study.actions).items() if (has == series.actions).all()
+        ]
+        given = parts or list(compress(study.actions, series.actions))
         what = f"“{given[0]}”" if len(given) == 1 else "treatment"
         return f"rate of {what}, last ~{round(1 / (1 - series.decay))} decisions"
     return CLOCK.get(name) or f"pace of the budget for “{name.partition('.')[2]}”"

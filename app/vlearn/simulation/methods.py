@@ -42,9 +42,13 @@ class Method:
     """Serves one version throughout. With none it is fixed randomization, where all begin."""
 
     learns = False
+    takes_prior = False
 
     def __init__(self, study: Study, version: Version | None = None) -> None:
-        self.study, self.version = study, version
+        self.version = version
+        self.study = (
+            study.amended({"prior": None}) if study.prior and not self.takes_prior else study
+        )
 
     def update(self, log: Log) -> str | None:
         """Learn from the log so far, or say why nothing new serves. May raise NotEnoughData."""
@@ -80,7 +84,7 @@ def constant(probabilities: Floats) -> Rule:
 class VLearning(Method):
     """What the service does. If promotion is manual, the admin approves what "auto" would."""
 
-    learns = True
+    learns = takes_prior = True
 
     def update(self, log: Log) -> str | None:
         candidate = refit(self.study, log, self.version)
@@ -94,7 +98,7 @@ class VLearning(Method):
 class Unchecked(Method):
     """A universal policy by the study's estimator, served with no test of promotion."""
 
-    learns = True
+    learns = takes_prior = True
 
     def update(self, log: Log) -> str | None:
         self.version = Version(learn(Sample.of(self.study, log)).policy, {})
@@ -170,7 +174,9 @@ def _v_learning(**learning: object) -> Callable[[Study], Method]:
 
 def _ggq(study: Study) -> Method:
     """Greedy, and kept exploring by the same floor as the others."""
-    return Unchecked(study.amended({"estimator": None}).amended({"estimator": {"search": "ggq"}}))
+    return Unchecked(
+        study.amended({"estimator": None, "prior": None}).amended({"estimator": {"search": "ggq"}})
+    )
 
 
 def _never(study: Study) -> Method:

@@ -32,6 +32,7 @@ from vlearn.study.spec.evaluation import Evaluation
 from vlearn.study.spec.factors import read_actions, widest_choice
 from vlearn.study.spec.messages import Bank, Texts
 from vlearn.study.spec.monitoring import Monitoring
+from vlearn.study.spec.prior import Expected, Stated, stated
 from vlearn.study.spec.section import Duration, explain, refuse, suggest
 from vlearn.study.spec.settings import Learning, Randomization
 from vlearn.study.spec.variables import Label, StateVariable, Variable, feature_names
@@ -78,6 +79,8 @@ class Study(Design):
     simulated: bool = False
     """True: its pages and reports say that the patients are simulated."""
     learning: Learning = Learning()
+    prior: dict[str, Expected] = Field(default={}, max_length=limits.FEATURES)
+    """What the actions are believed to do before the trial. It serves until the first fit."""
     estimator: Estimator = Estimator()
     evaluation: Evaluation = Evaluation()
     effects: AnalysisPlan = AnalysisPlan()
@@ -258,6 +261,10 @@ class Study(Design):
                     found[rule][name] = max(used)
         return found
 
+    @cached_property
+    def stated_priors(self) -> list[Stated]:
+        return list(stated(self.prior, self.actions, feature_names(self.variables)))
+
     def __eq__(self, other: object) -> bool:
         # Pydantic's own would also compare the cached properties.
         return isinstance(other, Study) and self.model_dump() == other.model_dump()
@@ -319,7 +326,9 @@ class Study(Design):
         self._check_variables()
         self._check_messages()
         check_design(self)
-        _ = self.utility_expression, self.derivations, self.conditions
+        _ = self.utility_expression, self.derivations, self.conditions, self.stated_priors
+        if self.prior and not self.estimator.is_default_search:
+            raise refuse("prior", "only the default search takes one; remove it, or [estimator]")
         self.columns.check(
             [*self.reported, *self.derived, *self.outcome], self.actions, self.followup
         )

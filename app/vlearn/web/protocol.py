@@ -36,7 +36,7 @@ TOPICS = {
     ),
     "What the policy aims at": ("outcome", "utility", "discount", "exit_utility"),
     "How actions are drawn": ("randomization",),
-    "How it learns": ("learning", "estimator", "evaluation"),
+    "How it learns": ("learning", "prior", "estimator", "evaluation"),
     "The planned analysis": ("effects", "analyses", "followup", "cluster"),
     "When it raises an alert": ("monitoring",),
     "How data files are read": ("columns",),

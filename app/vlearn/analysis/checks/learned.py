@@ -5,24 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from vlearn.analysis.checks.remarks import note, warning
+from vlearn.analysis.learn.limits import replay
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.results.findings import Diagnostic
 from vlearn.analysis.sample import Block, Sample
 from vlearn.analysis.valuing import Valued, Valuer
 from vlearn.inference.calibration import SURE
 from vlearn.study import Study
-from vlearn.study.memory.recent import Doses
 
 MOST_CHANGE = 0.25  # of the choices
 MOST_BEYOND = 0.25  # of the decisions; 5% of the log's are beyond the limit
-REPLAYED_DECISIONS = 100
 LEAST_HARM = 0.5  # standard deviations of the utility, unless the action is never of use
 NEARLY_ALWAYS = 0.8
 
 WEAK_SIGNAL = note(
     "weak_signal",
-    "The data shows no clear effect of the actions, so the policy stays near the starting one. "
-    "More patients or more decisions may show one.",
+    "The data shows no clear effect of the actions, so the policy follows a hunch. More patients "
+    "or more decisions may show one.",
 )
 RELEARNED = note(
     "relearned",
@@ -75,16 +74,5 @@ def of_doses(sample: Sample, study: Study, policy: Policy) -> Iterator[Diagnosti
 
 
 def _beyond_limits(block: Block, study: Study, policy: Policy) -> float:
-    """Replay the logged states with the policy's own draws, and so its own recent doses."""
-    doses, rng = Doses(study), np.random.default_rng(0)
-    turn, patient = block.turn[block.terms], block.chain.log.patient[block.terms]
-    held, beyond = np.zeros((len(block.chain.log.patients), doses.size)), []
-    for step in np.unique(turn)[:REPLAYED_DECISIONS]:
-        rows = np.flatnonzero(turn == step)
-        inputs = {name: column[rows] for name, column in block.inputs.items()}
-        inputs |= doses.read(held[patient[rows]], inputs)
-        beyond.append(policy.withheld(inputs).any(axis=1))
-        slices = policy.offer(study, inputs, block.allowed[rows]).cumsum(axis=1)[:, :-1]
-        drawn = np.sum(slices <= rng.random((len(rows), 1)), axis=1) * 1.0
-        held[patient[rows]] = doses.push(held[patient[rows]], {"action": drawn})
+    beyond = [policy.withheld(inputs).any(axis=1) for inputs, _ in replay(block, study, policy)]
     return float(np.concatenate(beyond).mean())

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vlearn.analysis.fitting.progress import progress
-from vlearn.analysis.fitting.summarize import summarize, with_effects
+from vlearn.analysis.fitting.summarize import explained, summarize
 from vlearn.analysis.learn import learn
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.results.answers import answers
@@ -109,4 +109,4 @@ def fit(study: Study | str | PathLike[str], data: Any) -> Result:
         next_step()
         summary, _ = summarize(Valuer(sample), learned)
         next_step()
-        return Result(learned.policy, with_effects(summary, sample), log)
+        return Result(learned.policy, explained(summary, sample, learned), log)

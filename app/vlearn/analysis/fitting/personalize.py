@@ -1,20 +1,17 @@
 """A policy for each patient with enough data, and the count of fits that sets their ε."""
 
-from collections.abc import Container, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from vlearn.analysis.learn.searches import make_equation
+from vlearn.analysis.learn import Learned
+from vlearn.analysis.learn.bayes import departures, fit_model
 from vlearn.analysis.policies.policy import Personal, Policy
 from vlearn.analysis.sample import Block, Sample
 from vlearn.arrays import Floats
 from vlearn.learning.batches import batches
 from vlearn.learning.own import Histories, own_policies
-from vlearn.learning.personal import SHARPNESS, CohortModel
-from vlearn.learning.random_effects import PRIOR_ROWS, Evidence, Prior, joined
-
-PRIOR_TERMS, PRIOR_PATIENTS = 100_000, 300  # a random part of a large study stands for its cohort
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,7 @@ class Version:
     personal: Mapping[str, Personal]  # by patient name
 
 
-def personalize(sample: Sample, policy: Policy, serving: Version | None) -> dict[str, Personal]:
+def personalize(sample: Sample, learned: Learned, serving: Version | None) -> dict[str, Personal]:
     """By patient name. k is what it will be if this fit is promoted."""
     counts, earlier = {}, serving.personal if serving else {}
     for name, made, informed in sample.blocks.sum(_decisions):
@@ -36,8 +33,8 @@ def personalize(sample: Sample, policy: Policy, serving: Version | None) -> dict
             counts[name] = fits, counted
     if not counts:
         return {}
-    is_own = sample.study.learning.personal == "own"
-    found = dict(sample.blocks.sum(_own, policy) if is_own else _shrunk(sample, policy))
+    policy, is_own = learned.policy, sample.study.learning.personal == "own"
+    found = dict(sample.blocks.sum(_own, policy) if is_own else _shrunk(sample, learned))
     return {
         name: Personal(
             coefficients=found[name].tolist() if name in found else policy.coefficients,
@@ -56,46 +53,19 @@ def _decisions(block: Block) -> list[tuple[str, int, bool]]:
     return list(zip(log.patients, made.tolist(), (choices > 0).tolist(), strict=True))
 
 
-def _shrunk(sample: Sample, policy: Policy) -> list[tuple[str, Floats]]:
-    study, some = sample.study, sample.subsample.transitions_with(policy.history)
-    # Only the differences between patients rest on this value, so steadiness matters most.
-    steady = {"value_penalty": PRIOR_ROWS / len(some), "weight_matrix": "whitened"}
-    settings = study.model_copy(update={"estimator": study.estimator.model_copy(update=steady)})
-    model = CohortModel.of(
-        make_equation(settings, replace(some, reference=some.state[:1])),
-        policy.scaling,
-        policy.bends,
-        np.array(policy.coefficients),
-        # Q-learning's logits are the advantages themselves.
-        1.0 if study.estimator.search == "ggq" else SHARPNESS,
+def _shrunk(sample: Sample, learned: Learned) -> list[tuple[str, Floats]]:
+    """The universal policy's log odds, plus the patient's own part of the advantage."""
+    policy, fitted = learned.policy, learned.fitted or fit_model(sample, sample.study, 0)[0]
+    # The paper's searches standardize the features by the whole log.
+    rows = np.arange(fitted.model.features)
+    ours, theirs = fitted.model.inputs[rows], policy.scaling[rows]
+    change = np.diag(np.append(1, theirs.scale / ours.scale))
+    change[0, 1:] = (theirs.centre - ours.centre) / ours.scale
+    change = fitted.advantage.sharpness * np.pad(
+        change, ((0, len(policy.coefficients) - len(change)), (0, 0))
     )
-    if model is None:
-        return []
-    cohort = sample.drawn(PRIOR_TERMS, PRIOR_PATIENTS)
-    names, parts = sample.blocks.sum(_evidence, model, policy.history, cohort)
-    if not parts or not (prior := Prior.of(joined(parts), len(study.actions) - 1)).differs:
-        return []
-    if len(cohort) == len(sample.follow_up):
-        return list(zip(names, model.policies(prior.means(joined(parts))), strict=True))
-    return sample.blocks.sum(_posterior, model, policy.history, prior)
-
-
-def _evidence(
-    block: Block, model: CohortModel, history: tuple[str, ...], only: Container[str] | None = None
-) -> tuple[list[str], list[Evidence]]:
-    if only is not None and not all(name in only for name in block.chain.log.patients):
-        block = block.of_patients(only)
-    patients, parts = model.evidence(block.transitions_with(history))
-    return [block.chain.log.patients[one] for one in patients], parts
-
-
-def _posterior(
-    block: Block, model: CohortModel, history: tuple[str, ...], prior: Prior
-) -> list[tuple[str, Floats]]:
-    names, parts = _evidence(block, model, history)
-    return (
-        list(zip(names, model.policies(prior.means(joined(parts))), strict=True)) if parts else []
-    )
+    universal = np.array(policy.coefficients)
+    return [(name, universal + change @ own) for name, own in departures(sample, fitted)]
 
 
 def _own(block: Block, policy: Policy) -> list[tuple[str, Floats]]:

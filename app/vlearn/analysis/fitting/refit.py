@@ -9,8 +9,8 @@ import numpy as np
 from vlearn.analysis.fitting.personalize import Version as Version
 from vlearn.analysis.fitting.personalize import personalize
 from vlearn.analysis.fitting.promotion import judge
-from vlearn.analysis.fitting.summarize import summarize, with_effects
-from vlearn.analysis.learn import learn
+from vlearn.analysis.fitting.summarize import explained, summarize
+from vlearn.analysis.learn import Learned, learn
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.policies.provenance import stamped
 from vlearn.analysis.results.findings import HOLDING
@@ -51,27 +51,29 @@ def refit(
     """Fit the universal and the personal policies. Raises NotEnoughData.
 
     `serving` gives each patient's k, and the policy to compare with. A patient who is left out of
-    the log leaves no trace. With `effects`, the summary also says whether the actions work.
+    the log leaves no trace. With `effects`, the summary also says whether the actions work,
+    and what the model found.
     """
     sample = Sample.of(study, log)
     if study.learning.personalize and study.learning.personal == "own":
-        candidate = _first_universal(sample)
+        learned, candidate = _first_universal(sample)
     else:
-        candidate = _universal(sample, serving.policy if serving else None)
+        learned, candidate = _universal(sample, serving.policy if serving else None)
     policy, summary = candidate.version.policy, candidate.summary
-    personal = personalize(sample, policy, serving) if study.learning.personalize else {}
-    summary = with_effects(summary, sample) if effects else summary
+    personal = personalize(sample, learned, serving) if study.learning.personalize else {}
+    summary = explained(summary, sample, learned) if effects else summary
     return replace(candidate, version=Version(policy, personal), summary=summary)
 
 
-def _universal(sample: Sample, serving: Policy | None) -> Candidate:
+def _universal(sample: Sample, serving: Policy | None) -> tuple[Learned, Candidate]:
     learned, valuer = learn(sample, cross_fit=True), Valuer(sample)
     summary, flagged = summarize(valuer, learned, serving)
     version = Version(stamped(learned.policy, sample), {})
-    return Candidate(version, summary, *judge(valuer, learned.policy, summary, serving), flagged)
+    verdict = judge(valuer, learned.policy, summary, serving)
+    return learned, Candidate(version, summary, *verdict, flagged)
 
 
-def _first_universal(sample: Sample) -> Candidate:
+def _first_universal(sample: Sample) -> tuple[Learned, Candidate]:
     """The paper's first fit, to each patient's opening decisions; to more if those fall short.
 
     It is made anew and not carried over, so that it too forgets an excluded patient. Being the
@@ -81,8 +83,8 @@ def _first_universal(sample: Sample) -> Candidate:
     while opening < longest:
         with suppress(NotEnoughData):
             head = Sample.of(sample.study, sample.logs.derive(_opening, opening))
-            if (candidate := _universal(head, None)).promote:
-                return candidate
+            if (first := _universal(head, None))[1].promote:
+                return first
         opening *= 2
     return _universal(sample, None)
 

@@ -8,7 +8,9 @@ from vlearn.analysis.checks.remarks import ranked
 from vlearn.analysis.checks.tally import Tally
 from vlearn.analysis.effects.estimate import in_words, marginal_effects
 from vlearn.analysis.learn import Learned
-from vlearn.analysis.policies.dependence import additions, describe
+from vlearn.analysis.learn.found import additions, amount, sentences
+from vlearn.analysis.learn.limits import cost_of_limit
+from vlearn.analysis.policies.dependence import describe
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.results.summary import Comparison, Summary
 from vlearn.analysis.sample import Sample
@@ -79,7 +81,6 @@ def summarize(
         effective_sample_size=ours.moments.at_choices.effective_size,
         probabilities=dict(zip(study.actions, offered.tolist(), strict=True)),
         dependence=describe(policy, {name: one[choices] for name, one in some.inputs.items()}),
-        added=additions(policy),
         weak_signal=learned.weak_signal,
         diagnostics=ranked(found),
         estimator=learned.settings.model_dump(mode="json", exclude_none=True),
@@ -87,9 +88,27 @@ def summarize(
     return summary, dict(tally.outlying)
 
 
-def with_effects(summary: Summary, sample: Sample) -> Summary:
-    """With the answer to whether the actions work, which a rehearsal's fits do without."""
-    return summary.model_copy(update={"effects": marginal_effects(sample.study, sample.logs)})
+def explained(summary: Summary, sample: Sample, learned: Learned) -> Summary:
+    """With whether the actions work and what the model found, which a rehearsal does without."""
+    more: dict[str, object] = {"effects": marginal_effects(sample.study, sample.logs)}
+    if fitted := learned.fitted:
+        found = sentences(fitted, summary.utility)
+        if learned.policy.is_limited(sample.study):
+            cost = more["dose_limit_cost"] = cost_of_limit(sample.subsample, fitted, learned.policy)
+            found += (_of_limit(cost, summary),)
+        more |= {"found": found, "added": additions(fitted)}
+    return summary.model_copy(update=more)
+
+
+def _of_limit(cost: float, summary: Summary) -> str:
+    gain = summary.gain
+    if not cost or (gain and cost < gain.standard_error / 10):
+        return "The dose limit is estimated to cost next to nothing."
+    return (
+        f"The dose limit is estimated to lower {summary.utility} by {amount(cost)} for one "
+        "decision. That assumes that doses beyond the log's do no further harm, which the log "
+        'cannot show. To lift the limit, set randomization.dose_limit = "none".'
+    )
 
 
 def _compare(name: str, other: Valued | None) -> Comparison:

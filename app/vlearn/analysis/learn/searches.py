@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vlearn.analysis.learn.iterate import iterate
+from vlearn.analysis.learn.bayes import fit_model
+from vlearn.analysis.learn.fitted import Fitted
 from vlearn.analysis.learn.limits import dose_limits
 from vlearn.analysis.policies.policy import Policy
 from vlearn.analysis.policies.provenance import record
@@ -16,18 +17,17 @@ from vlearn.errors import NotEnoughData
 from vlearn.learning.bases import BasisName, make_basis
 from vlearn.learning.equation import VALUE_PENALTY, Equation
 from vlearn.learning.ggq import greedy_q
-from vlearn.learning.iteration.planning import CLEAR_EVIDENCE
 from vlearn.learning.scaling import Scaling
 from vlearn.learning.search import Objective, anneal, climb
 from vlearn.learning.transitions import Transitions
-from vlearn.study import Study, feature_names
+from vlearn.study import Study
 from vlearn.study.memory import tracked
 from vlearn.study.protocol.constraints import score_quantiles
 from vlearn.study.spec.estimator import Estimator
 
 BASIS: BasisName = "forecast"
 POLICY_PENALTY = 3e-4
-MOST_ITERATED = 1000  # coefficients; the cost of `iterate` grows with their cube
+CLEAR_EVIDENCE = 1.0  # the typical advantage, in posterior standard deviations
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,11 @@ class Learned:
     policy: Policy
     folds: tuple[Policy, ...]  # learned without each fold, if that was asked for
     settings: Estimator  # the study's, with the defaults filled in
+    fitted: Fitted | None  # the model behind the policy, if the search is the default
 
     @property
     def weak_signal(self) -> bool:
-        """The data shows no clear effect, so the policy stays near `start`."""
+        """The data shows no clear effect, so the policy follows a hunch."""
         evidence = self.policy.provenance.get("evidence")
         return isinstance(evidence, float) and evidence < CLEAR_EVIDENCE
 
@@ -54,17 +55,21 @@ def learn(sample: Sample, study: Study | None = None, *, cross_fit: bool = False
             "Check the availability and probability columns, and the rules."
         )
     study, some, folds = study or sample.study, sample.subsample, sample.fold_count * cross_fit
-    coefficients = (1 + len(feature_names(study.variables))) * (len(study.actions) - 1)
-    settings = _settled(study.estimator, coefficients)
-    others = {"explore": settings.explore, "limits": dose_limits(some), "typical": _typical(some)}
+    settings, fitted = _settled(study.estimator), None
+    others: dict[str, Any] = {
+        "explore": settings.explore,
+        "limits": dose_limits(some),
+        "typical": _typical(some),
+    }
     if settings.search == "iterate":
-        policies = iterate(sample, study, settings.basis or BASIS, folds, **others)
+        fitted, *rest = fit_model(sample, study, folds)
+        policies = [one.policy(sample.start, **others) for one in (fitted, *rest)]
     else:
         policies = _on_all_rows(sample, study, settings, folds, **others)
     policy, *without = (_with_quantiles(one, some) for one in policies)
     made_by = {"estimator": settings.model_dump(mode="json"), "data": record(sample)}
     policy = policy.model_copy(update={"provenance": policy.provenance | made_by})
-    return Learned(policy, tuple(without), settings)
+    return Learned(policy, tuple(without), settings, fitted)
 
 
 def make_equation(study: Study, transitions: Transitions) -> Equation:
@@ -128,10 +133,9 @@ def _with_quantiles(policy: Policy, block: Block) -> Policy:
     return policy.model_copy(update={"score_quantiles": quantiles})
 
 
-def _settled(given: Estimator, coefficients: int) -> Estimator:
+def _settled(given: Estimator) -> Estimator:
     """The settings, with a default for each one that the search uses and the study left out."""
-    climbs = given.needs_maximizing or coefficients > MOST_ITERATED
-    search = given.search or ("maximize" if climbs else "iterate")
+    search = given.search or ("maximize" if given.needs_maximizing else "iterate")
     defaults: dict[str, object] = {"explore": 0.0} if search == "ggq" else {"basis": BASIS}
     if search in ("maximize", "anneal"):
         defaults |= {"value_penalty": VALUE_PENALTY, "policy_penalty": POLICY_PENALTY}

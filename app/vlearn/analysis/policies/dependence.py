@@ -7,7 +7,6 @@ from vlearn.analysis.results.findings import Dependence
 from vlearn.arrays import Floats
 from vlearn.learning.bases import thinning
 from vlearn.learning.policy import with_floor
-from vlearn.reporting.words import label
 from vlearn.study import Inputs, Variable, encode
 from vlearn.study.protocol.constraints import project
 
@@ -26,20 +25,6 @@ def describe(policy: Policy, inputs: Inputs) -> tuple[Dependence, ...]:
         found.append(_vary(policy, z[:, : len(policy.features)], inputs[name], name, variable, own))
         first = own.stop
     return tuple(sorted(found, key=lambda one: -one.swing))
-
-
-def additions(policy: Policy) -> tuple[str, ...]:
-    """What the policy uses beyond straight lines in the study's variables, in words."""
-    study = policy.study
-
-    def named(feature: int) -> str:
-        return label(policy.features[feature].variable, study)
-
-    bends = [
-        f"a bend in {named(one)}" if one == other else f"{named(one)} × {named(other)}"
-        for one, other in policy.bends.features
-    ]
-    return tuple(dict.fromkeys([*(label(name, study) for name in policy.history), *bends]))
 
 
 def _vary(

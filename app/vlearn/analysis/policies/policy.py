@@ -54,6 +54,15 @@ class Bump(Stored):
     width: Positive
 
 
+class Ramp(Stored):
+    """The term clip((z - start) / width, 0, 1) of a standardized feature, maybe `times` another."""
+
+    feature: str
+    start: float
+    width: Positive
+    times: str | None = None
+
+
 class DoseLimit(Stored):
     """The actions are held at the floor while the patient's recent dose is above `most`."""
 
@@ -63,6 +72,16 @@ class DoseLimit(Stored):
     initial: float
     """The dose is counted as if it had begun from this and not from 0."""
 
+    @classmethod
+    def at_rate(cls, study: Study, dose: str, actions: Bools, rate: float) -> Self:
+        """Where independent draws at this rate p stay, 95% of the time, for decay λ.
+
+        That is below p + 1.645·√(p(1 - p)(1 - λ)/(1 + λ)).
+        """
+        spread = np.sqrt(max(rate * (1 - rate), 0) * (1 - LIMIT_DECAY) / (1 + LIMIT_DECAY))
+        named = tuple(one for one, covered in zip(study.actions, actions, strict=True) if covered)
+        return cls(dose=dose, actions=named, most=rate + 1.645 * spread, initial=rate)
+
     def doses(self, inputs: Inputs) -> Floats:
         return inputs[self.dose] + self.initial * LIMIT_DECAY ** inputs["clock.decision"]
 
@@ -70,8 +89,8 @@ class DoseLimit(Stored):
 class Policy(Stored):
     """A randomized policy whose logits are log(start) + xᵀβ.
 
-    x is an intercept, the standardized features, their products and their bumps. A file of
-    format 1 has features of the study's variables only.
+    x is an intercept, the standardized features, their products, bumps and ramps. A file of
+    format 1 has features of the study's variables only, and one of format 2 has no ramps.
 
     Example:
         >>> import vlearn
@@ -81,13 +100,14 @@ class Policy(Stored):
         array([[0.05, 0.95]])
     """
 
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     study: Study
     start: tuple[Positive, ...]
     features: tuple[Feature, ...]
     """The study's variables, then the history that the fit added."""
     products: tuple[tuple[str, str], ...] = ()
     bumps: tuple[Bump, ...] = ()
+    ramps: tuple[Ramp, ...] = ()
     coefficients: tuple[tuple[float, ...], ...]
     """β: a row for each entry of x, and a column for each action but the first."""
     explore: Annotated[float, Field(ge=0, le=1)] | None = None
@@ -128,6 +148,15 @@ class Policy(Stored):
             bumps=tuple(
                 Bump(feature=names[feature], centre=centre, width=width)
                 for feature, centre, width in bends.bumps
+            ),
+            ramps=tuple(
+                Ramp(
+                    feature=names[one],
+                    start=at,
+                    width=width,
+                    times=None if by is None else names[by],
+                )
+                for one, at, width, by in bends.ramps
             ),
             coefficients=coefficients.tolist(),
             explore=explore,
@@ -196,6 +225,10 @@ class Policy(Stored):
         return Bends(
             tuple((position[left], position[right]) for left, right in self.products),
             tuple((position[one.feature], one.centre, one.width) for one in self.bumps),
+            tuple(
+                (position[one.feature], one.start, one.width, position.get(one.times or ""))
+                for one in self.ramps
+            ),
         )
 
     def design(self, inputs: Inputs) -> Floats:
@@ -293,8 +326,9 @@ class Policy(Stored):
         if names != expected or len(self.start) != actions:
             raise ValueError("its features or start do not match its study")
         bent = {*(name for two in self.products for name in two), *(b.feature for b in self.bumps)}
+        bent |= {name for one in self.ramps for name in (one.feature, one.times or one.feature)}
         if not bent <= set(names):
-            raise ValueError("its products or bumps do not match its features")
+            raise ValueError("its products, bumps or ramps do not match its features")
         terms = 1 + len(names) + len(self.bends)
         if [len(row) for row in self.coefficients] != [actions - 1] * terms:
             raise ValueError("its coefficients do not match its features and actions")

@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from vlearn.analysis.policies.policy import Personal, Policy
+from vlearn.analysis.policies.prior import prior_policy
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study import Inputs, Study
 from vlearn.study.protocol.constraints import starting, warming_up
@@ -36,8 +37,9 @@ def serve(
     """What each row is offered. `personal` is empty, or has an entry for each row.
 
     The protocol and ε are those of `study`, which may have been amended since the policy's fit.
+    With no policy, the study's prior serves, if it has one.
     """
-    epsilon = np.ones(len(allowed))
+    policy, epsilon = policy or prior_policy(study), np.ones(len(allowed))
     preset, learned = by_protocol(study, inputs, allowed, arm, fitted=policy is not None)
     if policy is None or not learned.any():
         return Served(preset, preset, preset, epsilon, learned)

@@ -126,7 +126,11 @@ class Findings(Stored):
     dependence: tuple[Dependence, ...]
     """The largest swing first."""
     added: tuple[str, ...] = ()
-    """The history and the bends that the fit added to the policy, in words."""
+    """The history and the nonlinear terms on which the effect clearly depends, in words."""
+    found: tuple[str, ...] = ()
+    """What the model found, in sentences. The paper's searches have no such model."""
+    dose_limit_cost: float | None = None
+    """What the model expects one decision to gain without the dose limit, if that is in force."""
     weak_signal: bool
     diagnostics: tuple[Diagnostic, ...]
     """The most severe first."""

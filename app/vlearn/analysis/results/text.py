@@ -14,6 +14,7 @@ from vlearn.analysis.results.findings import (
     Rows,
     Value,
 )
+from vlearn.study.spec.estimator import Estimator
 
 WIDTH = 100
 SHOWN_ACTIONS = 4  # of a variable's actions, those that it moves most
@@ -27,15 +28,18 @@ INTERVALS = {
 
 def summary_text(summary: Findings) -> str:
     """What `vlearn fit` prints."""
-    settings = ", ".join(
+    defaults = Estimator().model_dump(mode="json") | {"search": "iterate", "basis": "forecast"}
+    changed = ", ".join(
         f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
         for key, value in summary.estimator.items()
-        if value and not isinstance(value, list)
+        if value != defaults.get(key) and not isinstance(value, list)
     )
+    settings = _wrap(f"Estimator: {changed}") if changed else []
     return _sections(
-        [f"Study {summary.study}, discount {summary.discount:g}", *_wrap(f"Estimator: {settings}")],
+        [f"Study {summary.study}, discount {summary.discount:g}", *settings],
         *([f"{one.headline}.", *_wrap(one.detail)] for one in answers(summary)),
         ["The intervals hold for one look, fixed beforehand. Looking again and again is no test."],
+        _found(summary),
         _data(summary.rows),
         _values(summary),
         _policy(summary),
@@ -77,6 +81,13 @@ def valuation_text(valuation: Appraisal) -> str:
         _data(valuation.rows),
         _diagnostics(valuation.diagnostics),
     )
+
+
+def _found(summary: Findings) -> Iterator[str]:
+    if summary.found:
+        yield "What the model found (estimates, not tests)"
+    for sentence in summary.found:
+        yield from _wrap(sentence, hanging=True)
 
 
 def _data(rows: Rows) -> Iterator[str]:
@@ -157,7 +168,7 @@ def _policy(summary: Findings) -> Iterator[str]:
     yield "Policy"
     yield from _wrap(f"Mean probability where there was a choice: {shares}")
     if summary.added:
-        yield from _wrap(f"The fit added: {'; '.join(summary.added)}")
+        yield from _wrap(f"The effect also depends on: {'; '.join(summary.added)}")
     yield "  Below, one variable is set and the others stay as logged; the rules are not applied."
     header = ["variable", "action", "probability at low, middle, high value", "log odds a unit"]
     table = [header, *(row for one in summary.dependence for row in _effects(one))]
@@ -236,6 +247,6 @@ def _wrap(text: str, *, hanging: bool = False) -> list[str]:
 
 def _sections(*sections: Iterable[str]) -> str:
     # A note may quote a file, whose control characters must not reach a terminal.
-    lines = (line for section in sections for line in (*section, ""))
+    lines = (line for section in filter(None, map(list, sections)) for line in (*section, ""))
     plain = ("".join(c if c.isprintable() else "?" for c in line) for line in lines)
     return "\n".join(plain).rstrip()

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from vlearn.arrays import Bools, Floats, Ints
+from vlearn.learning.policy import renormalize
 from vlearn.learning.propensity import Choices
 from vlearn.learning.scaling import side_by_side
 from vlearn.learning.transitions import States, Transitions
@@ -15,6 +16,7 @@ from vlearn.study import Chain, Inputs, Study, encode
 from vlearn.study.data.runs import changes, positions
 
 PROBABILITY, UTILITY = "the probability", "the utility"  # keys of `repaired` that are no variable
+LARGEST_WEIGHT = 10.0  # a larger one adds more noise than it removes bias
 
 
 @dataclass(frozen=True)
@@ -77,16 +79,28 @@ class Block:
         return positions(changes(self.chain.log.patient))
 
     @cached_property
-    def centred(self) -> Floats:
-        """[rows, actions]: 1{A = a} - μ(a), which nothing before the draw can predict.
+    def centring(self) -> tuple[Floats, Floats]:
+        """1{A = a} - p(a) as [rows, actions], and the weights under which A was drawn from p.
 
-        Only the taken action's probability is logged. The others share the rest as `start` does.
+        p is the logged probabilities, and the weight is 1. Where a file with three or more actions
+        gives only μ(A), p is `start` over the actions on offer, and the weight is p(A) / μ(A).
         """
         chain = self.chain
-        taken = chain.log.action[:, None] == np.arange(len(chain.start))
-        others = chain.start * (chain.offered & ~taken)
-        others /= np.maximum(others @ np.ones(len(chain.start)), 1e-300)[:, None]
-        return np.asarray(np.nan_to_num(1 - chain.probability)[:, None] * (taken - others))
+        taken, chance = np.eye(len(chain.start))[chain.log.action], chain.probability
+        if len(chain.start) == 2:
+            return (2 * taken - 1) * np.nan_to_num(1 - chance)[:, None], np.ones(len(chance))
+        assumed = renormalize(chain.start, chain.offered)
+        logged = np.nan * assumed if chain.log.probabilities is None else chain.log.probabilities
+        known = (np.abs(logged.sum(axis=1) - 1) < 0.1) & (chain.offered.sum(axis=1) > 1)
+        ratio = assumed[np.arange(len(chance)), chain.log.action] / chance
+        weight = np.where(known, 1.0, np.minimum(np.nan_to_num(ratio), LARGEST_WEIGHT))
+        return taken - np.where(known[:, None], logged, assumed), weight
+
+    @cached_property
+    def centred(self) -> Floats:
+        """[rows, actions]: the centred action, weighted, which nothing before the draw predicts."""
+        centred, weight = self.centring
+        return centred * weight[:, None]
 
     @property
     def folds(self) -> Ints:

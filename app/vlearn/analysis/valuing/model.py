@@ -14,9 +14,8 @@ from vlearn.analysis.valuing.columns import bends_in, clocks, doses
 from vlearn.analysis.valuing.history import LONGEST_DECAY, Levels, dose_traces
 from vlearn.arrays import Bools, Floats
 from vlearn.learning.bases import Basis, make_basis
-from vlearn.learning.iteration.rows import take
 from vlearn.learning.radial import SCARCE, valuing_basis
-from vlearn.learning.scaling import Scaling, centre_and_scale, side_by_side
+from vlearn.learning.scaling import Scaling, centre_and_scale, side_by_side, take
 from vlearn.learning.transitions import States, Transitions
 
 # Lenient: to miss delayed effects gives a wrong interval, and not just a wide one.

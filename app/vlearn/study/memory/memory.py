@@ -66,6 +66,7 @@ class Memory:
         """Differs between studies whose memories cannot stand for each other."""
         keys = {"actions", "state", "baseline", "derived", "outcome", "rules", "previous_actions"}
         settings = self.study.model_dump_json(include={*keys, "max_gap", "timezone", "columns"})
+        settings += " ".join(recent(self.study)) if len(self.study.actions) > 2 else ""
         return hashlib.blake2b(settings.encode(), digest_size=8).hexdigest()
 
     def blank(self, patients: int) -> Floats:

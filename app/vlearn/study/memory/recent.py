@@ -11,10 +11,12 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.data.runs import decayed_sums
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.model import Study
+from vlearn.study.spec.actions import parts_of
 from vlearn.study.spec.variables import Inputs
 
 SPANS = (2, 5, 10, 20)  # decisions
 LIMIT_DECAY = 1 - 1 / 10  # of the series that the dose limit watches
+RECENCY_DECAY = 1 - 1 / 3
 
 
 class Recent(NamedTuple):
@@ -25,12 +27,24 @@ class Recent(NamedTuple):
 
 
 def recent(study: Study) -> dict[str, Recent]:
-    """Any treatment over several spans, and each treatment alone where there are several."""
+    """Any treatment over several spans; and where there are several, each alone and each part."""
     positions = np.arange(len(study.actions))
-    series = {f"recent.dose_{span}": Recent(positions > 0, 1 - 1 / span) for span in SPANS}
-    for action in positions[1:] if len(positions) > 2 else ():
-        series[f"recent.action_{action}"] = Recent(positions == action, LIMIT_DECAY)
-    return series
+    each = {
+        f"recent.action_{action}": Recent(positions == action, LIMIT_DECAY)
+        for action in (positions[1:] if len(positions) > 2 else ())
+    }
+    return doses(study) | each | recencies(study)
+
+
+def doses(study: Study) -> dict[str, Recent]:
+    treated = np.arange(len(study.actions)) > 0
+    return {f"recent.dose_{span}": Recent(treated, 1 - 1 / span) for span in SPANS}
+
+
+def recencies(study: Study) -> dict[str, Recent]:
+    """How lately each part of a treatment was given."""
+    parts = enumerate(parts_of(study.actions).values() if len(study.actions) > 2 else (), 1)
+    return {f"recent.part_{number}": Recent(actions, RECENCY_DECAY) for number, actions in parts}
 
 
 class Doses(Tracker):

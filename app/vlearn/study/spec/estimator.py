@@ -16,9 +16,9 @@ class Estimator(Section):
     """How the policy is searched for. What is left out is set from the data."""
 
     search: Literal["iterate", "maximize", "anneal", "ggq"] | None = None
-    """Policy iteration (the default); a climb by exact gradients; the paper's; or Q-learning."""
+    """Bayesian V-learning (the default); a climb by exact gradients; the paper's; or Q-learning."""
     policy: Literal["auto", "linear"] = "auto"
-    """Logits that bend where the data shows it, or the paper's linear ones."""
+    """Logits with nonlinear terms where the data shows them, or the paper's linear ones."""
     basis: BasisName | None = None
     """The working model of the value."""
     weight_matrix: Literal["whitened", "identity"] | Matrix = "whitened"
@@ -35,6 +35,10 @@ class Estimator(Section):
     @property
     def needs_maximizing(self) -> bool:
         return bool(self.optimism or self.policy_penalty or self.weight_matrix != "whitened")
+
+    @property
+    def is_default_search(self) -> bool:
+        return self.search in (None, "iterate") and not self.needs_maximizing
 
     @field_validator("weight_matrix")
     @classmethod

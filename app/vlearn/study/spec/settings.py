@@ -83,11 +83,13 @@ class Learning(Section):
     schedule: str | None = None
     """A cron line, in the study's time zone, that says when to refit instead."""
     history: Literal["auto", "none"] = "auto"
-    """Auto: a fit may add recent doses and time in study to the state."""
+    """Auto: an effect may depend on recent doses and time in study, and may last."""
     personalize: bool = True
     personal: Literal["shrunk", "own"] = "shrunk"
     """Shrink each patient toward the universal policy, or use their own data alone."""
     epsilon: Epsilon = Epsilon()
+    pilot_weight: Share = 1.0
+    """What a pilot's row counts for in learning, against 1 for a row of the trial."""
     promote: Literal["auto", "manual"] = "auto"
     estimate_probabilities: bool = False
     """True: learn from rows with no known probability too."""

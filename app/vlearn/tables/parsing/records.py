@@ -44,7 +44,9 @@ def read_log(study: Study, data: Any) -> Log:
     if isinstance(data, Log):
         return data
     with naming(data):
-        sheet = layout.open_sheet(study, data)
+        sheet = layout.open_sheet(
+            study, data, *layout.probabilities(study) * (len(study.actions) > 2)
+        )
         found = _read(study, sheet, {})
     excluded = found.arrays["excluded"][found.kept]
     if excluded.any():
@@ -129,6 +131,9 @@ class _Found:
             recorded=under("recorded"),
             left_out=self.left_out,
             notes=self.notes,
+            probabilities=self.arrays["probabilities"][rows]
+            if "probabilities" in self.arrays
+            else None,
             **{name: self.arrays[name][rows] for name in _OF_LOG},
         )
         return replace(log, roster=self.roster)
@@ -167,6 +172,10 @@ def _read(study: Study, sheet: Sheet, arrays: Arrays, *, whole: bool = False) ->
         )
         # The last three are about a patient, and hold if any of their rows says so.
         arrays[name] = flags if name == "delivered" else np.isin(patient, patient[flags == 1])
+    if sheet.exported and (whole or len(study.actions) > 2):
+        each = [one for one in map(sheet.own, layout.probabilities(study)) if one is not None]
+        if len(each) == len(study.actions):
+            arrays["probabilities"] = np.column_stack(list(map(cells.numbers, each)))
     if whole and sheet.exported:
         arrays.update(_read_history(study, sheet))
     kept = without_repeats(cells, arrays, complete_rows(study, cells, arrays))
@@ -183,9 +192,6 @@ def _is_needed(study: Study, outcome: str) -> bool:
 def _read_history(study: Study, sheet: Sheet) -> Iterator[tuple[str, Floats]]:
     """What an export adds for the record."""
     cells = sheet.cells
-    columns = [one for one in map(sheet.own, layout.probabilities(study)) if one is not None]
-    if len(columns) == len(study.actions):
-        yield "probabilities", np.column_stack(list(map(cells.numbers, columns)))
     if (paused := sheet.own(layout.PAUSED)) is not None:
         yield "paused", cells.flags(paused, "paused")
     if (given := sheet.own(layout.GIVEN_AT)) is not None and cells.known(given).count():
