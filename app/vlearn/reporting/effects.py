@@ -30,7 +30,15 @@ if TYPE_CHECKING:
     import polars as pl
 
 Part = Literal[
-    "effects", "marginal", "at", "tests", "over_time", "arms", "missing_outcomes", "sensitivity"
+    "effects",
+    "marginal",
+    "at",
+    "tests",
+    "over_time",
+    "arms",
+    "missing_outcomes",
+    "sensitivity",
+    "interactions",
 ]
 MOST_SENTENCES = 3  # on sensitivity, in an answer; the table has them all
 
@@ -50,6 +58,8 @@ class Marginal(Frozen):
     warnings: tuple[str, ...]
     sensitivity: tuple[Sensitivity, ...] = ()
     """For each comparison that has missing outcomes."""
+    of_levels: bool = False
+    """The effects are main effects: each of a factor's level, against that factor's first level."""
 
     @property
     def answer(self) -> Answer:
@@ -65,7 +75,7 @@ class Marginal(Frozen):
         headline = "; ".join(changes) or f"No clear effect of {subject} on {self.outcome}"
         sizes = "; ".join(f"“{one.action}” {self._size(one)}" for one in self.marginal)
         unit = f", in {self.unit}" if self.unit and self.scale == "difference" else ""
-        detail = f"For one decision, against “{self.against}”{unit}, with 95% intervals: {sizes}."
+        detail = f"For one decision, against {self._against}{unit}, with 95% intervals: {sizes}."
         if len(self.marginal) > 1:
             level = f"{LEVEL / len(self.marginal):.2g}"
             detail += (
@@ -111,6 +121,10 @@ class Marginal(Frozen):
     @property
     def _doubts(self) -> Sequence[str]:
         return self.warnings
+
+    @property
+    def _against(self) -> str:
+        return "the first level of its factor" if self.of_levels else f"“{self.against}”"
 
     @property
     def _clear(self) -> list[Effect]:
@@ -163,6 +177,8 @@ class Effects(Marginal):
     """By reason."""
     missing_outcomes: tuple[MissingOutcomes, ...]
     notes: tuple[str, ...]
+    interactions: tuple[Effect, ...] = ()
+    """What two levels do together, beyond the sum of their effects."""
     analysis: str = PRIMARY
     """Its name in the study: "effects", or one of [analyses]."""
     plan_digest: str | None = None
@@ -236,7 +252,8 @@ class Effects(Marginal):
         """One of the result's tables.
 
         Args:
-            part: effects, marginal, at, tests, over_time, arms, missing_outcomes or sensitivity.
+            part: effects, marginal, at, tests, over_time, arms, missing_outcomes, sensitivity or
+                interactions.
 
         Returns:
             A polars frame, with the columns that name a row first.
@@ -283,7 +300,7 @@ class Effects(Marginal):
         if not by_arm:
             return self.without_arms().tables()
         method = "WCLS" if self.scale == "difference" else "EMEE"
-        hint = f"By {method}, against “{self.against}”, clustered by {self.cluster or 'patient'}."
+        hint = f"By {method}, against {self._against}, clustered by {self.cluster or 'patient'}."
         hint += f" Over the decisions where {self.where}." * bool(self.where)
         hint += f" Controls: {', '.join(self.controls) or 'none'}."
         if any(one.term != "intercept" for one in self.effects):
@@ -293,6 +310,7 @@ class Effects(Marginal):
         main = self._of_effects(f"Effects on {self.expression}", self.effects)
         found = [
             replace(main, hint=hint) if self.effects else None,
+            self._of_effects("Interactions", self.interactions),
             self._of_effects("At chosen values", self.at),
             self._of_tests(),
             self._of_arms() if self.arms or self.arm_notes else None,

@@ -32,6 +32,7 @@ class Assumptions(Frozen):
     level: Chance
     control_terms: int = Field(ge=1, le=1000)
     dropout: float = Field(ge=0, lt=1)
+    levels: int = Field(default=2, ge=2, le=256)
 
 
 class SampleSize(Frozen):
@@ -63,6 +64,11 @@ class SampleSize(Frozen):
             f"{count(given.days, 'day')}, is assumed to be available at "
             f"{_percent(given.availability)} of them, and when available is randomized to the "
             f"intervention with a probability of {_percent(given.probability)}.",
+            *[
+                f"The intervention is one of a factor's {given.levels} levels, and is compared "
+                "with the first. The other levels share the remaining probability equally."
+            ]
+            * (given.levels > 2),
             self._effect(),
             f"With {count(self.patients, 'patient')}, the test of no causal excursion effect has "
             f"{math.floor(1000 * self.power) / 10:g}% power at the two-sided "

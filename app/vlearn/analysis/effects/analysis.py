@@ -1,6 +1,7 @@
 """One analysis of one log: its fits, its doubts and its notes."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Self
@@ -8,16 +9,16 @@ from typing import Self
 import numpy as np
 
 from vlearn.analysis.checks import draws, wild
-from vlearn.analysis.effects import checks
+from vlearn.analysis.effects import checks, factorial
 from vlearn.analysis.effects.arms import ArmComparison, compare_arms
 from vlearn.analysis.effects.contrasts import Fitted
 from vlearn.analysis.effects.periods import over_time
-from vlearn.analysis.effects.rows import Contrast, RandomizedRows, RowCounts, tally
+from vlearn.analysis.effects.rows import Contrast, RandomizedRows, RowCounts, Side, tally
 from vlearn.analysis.effects.sensitivity import tipping_point
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
 from vlearn.reporting.effects import Marginal
-from vlearn.reporting.estimates import Estimate, PeriodEffect, Sensitivity
+from vlearn.reporting.estimates import Effect, Estimate, PeriodEffect, Sensitivity
 from vlearn.study import Study
 from vlearn.study.data.analysed import Regression
 from vlearn.study.data.roster import Roster
@@ -44,6 +45,7 @@ class Analysis:
     controlled: bool
     arms: ArmComparison
     fits: list[Fitted] = field(default_factory=list)
+    interactions: list[Effect] = field(default_factory=list)
     failures: list[NotEnoughData] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)  # comparisons that the design does not make
 
@@ -55,7 +57,7 @@ class Analysis:
         roster: Roster | None,
         whole: bool,
     ) -> Self:
-        study, against, counts = regression.study, regression.against, blocks.sum(tally)
+        study, counts = regression.study, blocks.sum(tally)
         moderators, controls = len(regression.moderators), len(regression.controls)
         spare = counts.patients - 2 * (1 + moderators)
         controlled = regression.plan.controls is not None or (
@@ -68,23 +70,26 @@ class Analysis:
             return found
         columns = moderators + controls * controlled
         for lag in range(1 + regression.plan.lags * whole):
-            for name, shares in _compared(regression, counts).items():
-                found._fit(Contrast(name, shares, against, lag), columns, moderators * whole)
+            for contrast in _compared(regression, counts):
+                found._fit(contrast._replace(lag=lag), columns, moderators * whole)
+        for contrast in (
+            factorial.interactions(study) if whole and regression.plan.interactions else ()
+        ):
+            with suppress(NotEnoughData):
+                half = Fitted.of(regression, blocks, contrast, columns, 0)
+                found.interactions.append(half.marginal(times=2))
         return found
 
     def _fit(self, contrast: Contrast, columns: int, moderators: int) -> None:
-        study, counts = self.regression.study, self.tally
-        if counts.patients and not counts.together[contrast.against] @ np.array(contrast.shares):
-            action, against = contrast.name, study.actions[contrast.against]
+        counts, (action, shares), (against, others) = self.tally, contrast.treated, contrast.against
+        if counts.patients and not others @ counts.together @ shares:
             cause = "were never on offer together, so they are not compared"
             self.skipped.append(f"“{action}” and “{against}” {cause}.")
             return
         try:
             self.fits.append(Fitted.of(self.regression, self.blocks, contrast, columns, moderators))
         except NotEnoughData as error:
-            self.failures.append(
-                NotEnoughData(_failure(study, contrast, counts, error), error.field)
-            )
+            self.failures.append(NotEnoughData(_failure(contrast, counts, error), error.field))
 
     def doubts(self, named: bool) -> Doubts:
         study = self.regression.study
@@ -121,6 +126,7 @@ class Analysis:
             higher_is_better=self._higher_is_better(),
             scale=self.regression.scale,
             against=study.actions[self.regression.against],
+            of_levels=any(fit.contrast.groups is not None for fit in self.fits),
             marginal=tuple(fit.marginal() for fit in self.fits if fit.contrast.lag == 0),
             warnings=tuple(dict.fromkeys(warnings)),
             sensitivity=tuple(
@@ -129,16 +135,16 @@ class Analysis:
         )
 
     def _sensitivity(self) -> Iterator[Sensitivity]:
-        study, shares = self.regression.study, self.tally.draws.missing_shares.tolist()
+        shares = self.tally.draws.missing_shares
         tipping = partial(
             tipping_point,
             ratio=self.regression.scale == "ratio",
             higher_is_better=self._higher_is_better() is not False,
         )
         for fit in (one for one in self.fits if one.contrast.lag == 0):
-            name, pooled, against, _ = fit.contrast
-            missing = float(np.average(shares, weights=pooled)), shares[against]
-            yield tipping(fit.marginal(), (name, study.actions[against]), missing)
+            first, second = fit.contrast.treated, fit.contrast.against
+            lost = [float(np.average(shares, weights=side.shares)) for side in (first, second)]
+            yield tipping(fit.marginal(), (first.name, second.name), (lost[0], lost[1]))
         for one in self.arms.differences:
             missing = self.arms.missing[one.arm], self.arms.missing[one.against]
             yield tipping(one, (one.arm, one.against), missing, of_arms=True)
@@ -177,22 +183,25 @@ class Analysis:
         return bool(scatter[0, 1] > 0) if related else None
 
 
-def _compared(regression: Regression, counts: RowCounts) -> dict[str, tuple[float, ...]]:
-    """Each action by itself, or those of `contrast` in the shares in which the trial began."""
+def _compared(regression: Regression, counts: RowCounts) -> list[Contrast]:
+    """Each action or level by itself, or those of `contrast` in the shares in which they began."""
     study, pooled = regression.study, regression.plan.contrast
+    if not regression.plan.against and (levels := factorial.main_effects(study, pooled)):
+        return levels
+    each = list(map(Side, study.actions, np.eye(len(study.actions))))
+    against = each.pop(regression.against)
     if not pooled:
-        each = zip(study.actions, np.eye(len(study.actions)).tolist(), strict=True)
-        return {name: tuple(unit) for n, (name, unit) in enumerate(each) if n != regression.against}
+        return [Contrast(one, against) for one in each]
     rates = (counts.randomized + 0.5) / (counts.together.diagonal() + 1)
     shares = (study.start if study.randomization.start else rates) * np.isin(study.actions, pooled)
-    return {" or ".join(pooled): tuple(shares.tolist())}
+    return [Contrast(Side(" or ".join(pooled), shares), against)]
 
 
-def _failure(study: Study, contrast: Contrast, counts: RowCounts, cause: NotEnoughData) -> str:
+def _failure(contrast: Contrast, counts: RowCounts, cause: NotEnoughData) -> str:
     if not counts.patients:
         reasons = "; ".join(f"{count:,}: {reason}" for reason, count in counts.left_out.items())
         return f"No row has a randomized action and its outcome ({reasons or 'the log is empty'})."
-    action, against = contrast.name, study.actions[contrast.against]
+    action, against = contrast.treated.name, contrast.against.name
     later = f" at lag {contrast.lag}" * (contrast.lag > 0)
     return f"“{action}” cannot be compared with “{against}”{later}: {cause}."
 

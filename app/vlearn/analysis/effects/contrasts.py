@@ -61,10 +61,10 @@ class Fitted:
 
     @property
     def action(self) -> str:
-        return self.contrast.name
+        return self.contrast.treated.name
 
-    def marginal(self) -> Effect:
-        return self._effect("intercept", self.average, np.ones(1))
+    def marginal(self, times: float = 1) -> Effect:
+        return self._effect("intercept", self.average, np.full(1, times))
 
     def effects(self) -> Iterator[Effect]:
         for term, weights in zip(self.terms, np.eye(len(self.terms)), strict=True):

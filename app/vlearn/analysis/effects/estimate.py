@@ -1,16 +1,17 @@
 """From a study and its log to the effects of its actions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from os import PathLike
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from vlearn.analysis.effects.analysis import Analysis
 from vlearn.analysis.effects.analysis import in_words as in_words
 from vlearn.analysis.effects.contrasts import moderators_at
-from vlearn.analysis.effects.rows import prepare
+from vlearn.analysis.effects.rows import RowCounts, prepare
 from vlearn.analysis.sample import read
 from vlearn.blocks import Blocks
 from vlearn.errors import NotEnoughData
@@ -41,6 +42,8 @@ def effects(
     analysis: str | None = None,
     contrast: Sequence[str] | None = None,
     where: str | None = None,
+    interactions: bool | None = None,
+    component: str | None = None,
 ) -> Effects:
     """Estimate each action's causal excursion effect, and compare the arms.
 
@@ -62,6 +65,8 @@ def effects(
         analysis: The name of one of the study's [analyses].
         contrast: Actions to pool, and compare as one.
         where: An expression; only the decisions where it is true count.
+        interactions: With factors, also estimate the interaction of each two levels.
+        component: Which one to analyse, if the study has several.
 
     Returns:
         The effects with their intervals, tests and warnings.
@@ -82,10 +87,12 @@ def effects(
         >>> [(one.term, round(one.estimate)) for one in result.effects + result.at]
         [('intercept', 1), ('x', 1), ('x=2', 3)]
     """
-    study = Study.of(study)
+    study = Study.of(study, component)
     options = {"outcome": outcome, "moderators": moderators, "controls": controls, "scale": scale}
     others = {"lags": lags, "numerator": numerator, "against": against, "where": where}
-    plan = chosen_plan(study, analysis, **options, **others, contrast=contrast)
+    plan = chosen_plan(
+        study, analysis, **options, **others, contrast=contrast, interactions=interactions
+    )
     return full_effects(study, plan, data, analysis, [at] if isinstance(at, Mapping) else at)
 
 
@@ -148,6 +155,7 @@ def full_effects(
         expression=regression.outcome.text,
         controls=tuple(regression.controls) if analysis.controlled else (),
         effects=tuple(effect for fit in fits for effect in fit.effects()),
+        interactions=tuple(analysis.interactions),
         tests=tuple(fit.test() for fit in fits),
         at=tuple(fit.at(*values) for fit in fits for values in chosen),
         clock="decision" if counts.undated else "day",
@@ -157,12 +165,7 @@ def full_effects(
         arm_warnings=tuple(doubts.of_arms),
         rows=counts.rows,
         left_out=counts.left_out,
-        missing_outcomes=tuple(
-            MissingOutcomes(action=action, decisions=decisions, missing=missing)
-            for action, decisions, missing in zip(
-                study.actions, counts.randomized, counts.missing, strict=True
-            )
-        ),
+        missing_outcomes=tuple(_missing(study, counts)),
         notes=(*counts.notes, *analysis.notes(), *doubts.notes),
     )
 
@@ -185,6 +188,15 @@ def _analyse(regression: Regression, data: Any, roster: Roster | None, whole: bo
     blocks = [log] if study.cluster else log.blocks()
     prepared = Blocks.of(prepare(block, regression, roster) for block in blocks)
     return Analysis.of(regression, prepared, roster, whole)
+
+
+def _missing(study: Study, counts: RowCounts) -> Iterator[MissingOutcomes]:
+    """For each action; or with factors, for each level."""
+    levels = {f"{factor}: {level}": actions for (factor, level), actions in study.having.items()}
+    each = levels or dict(zip(study.actions, np.eye(len(study.actions), dtype=bool), strict=True))
+    for name, actions in each.items():
+        decisions, missing = counts.randomized[actions].sum(), counts.missing[actions].sum()
+        yield MissingOutcomes(action=name, decisions=decisions, missing=missing)
 
 
 def _listed(names: Sequence[str] | None) -> list[str] | None:

@@ -18,16 +18,30 @@ from vlearn.study.data.transitions import evaluate_after, sift
 from vlearn.study.memory import resolve
 
 
-class Contrast(NamedTuple):
-    """An action, or several that are pooled, against another, on the outcome `lag` decisions later.
+class Side(NamedTuple):
+    """An action, or several that are pooled.
 
     Pooled actions count in fixed shares, so that the effect means the same as a policy changes.
     """
 
     name: str
-    shares: tuple[float, ...]  # of each action; they need not sum to 1
-    against: int
-    lag: int
+    shares: Floats  # of each action; they need not sum to 1
+
+
+class Contrast(NamedTuple):
+    """One side against another, on the outcome `lag` decisions later."""
+
+    treated: Side
+    against: Side
+    lag: int = 0
+    groups: Ints | None = None  # an action counts only where all those of its group are on offer
+
+    def on_offer(self, offered: Bools) -> Bools:
+        if self.groups is None:
+            return offered
+        compared = self.treated.shares + self.against.shares > 0
+        peers = (self.groups[:, None] == self.groups) & compared[:, None]
+        return np.asarray(offered & (~offered @ peers.astype(np.float32) == 0))
 
 
 @dataclass(frozen=True)
@@ -71,10 +85,10 @@ class RandomizedRows:
 
     def drawn(self, contrast: Contrast) -> Ints:
         """The rows at which both sides could have been drawn, and one was."""
-        shares, action = np.array(contrast.shares), self.log.action
-        either = (shares[action] > 0) | (action == contrast.against)
-        both = (self.offered @ shares > 0) & self.offered[:, contrast.against]
-        return np.flatnonzero(either & both)
+        offered, action = contrast.on_offer(self.offered), self.log.action
+        treated, against = contrast.treated.shares, contrast.against.shares
+        either = ((treated + against)[action] > 0) & offered[np.arange(len(action)), action]
+        return np.flatnonzero(either & (offered @ treated > 0) & (offered @ against > 0))
 
     def usable(self, contrast: Contrast) -> Ints:
         """Of those, the ones whose columns and outcome are known, with each cluster's together."""
@@ -86,10 +100,14 @@ class RandomizedRows:
 
 def to_design(block: RandomizedRows, contrast: Contrast, columns: int) -> ContrastRows:
     """The regression of the outcome on the action, with the first few of the columns."""
-    rows, shares = block.usable(contrast), np.array(contrast.shares)
-    own, pooled = shares[block.log.action[rows]], block.offered[rows] @ shares
-    treated = own > 0
-    probability = block.probability[rows] * np.where(treated, pooled / np.where(treated, own, 1), 1)
+    rows, sides = (
+        block.usable(contrast),
+        np.array([contrast.against.shares, contrast.treated.shares]),
+    )
+    action, totals = block.log.action[rows], contrast.on_offer(block.offered[rows]) @ sides.T
+    treated = sides[1, action] > 0
+    share = sides.sum(axis=0)[action] / np.where(treated, totals[:, 1], totals[:, 0])
+    probability = block.probability[rows] / share
     outcome, chosen = block.outcome[rows + contrast.lag], block.columns[:columns].take(rows, axis=1)
     return ContrastRows(block.cluster[rows], treated, probability, outcome, chosen)
 

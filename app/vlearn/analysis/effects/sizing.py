@@ -27,7 +27,7 @@ def sample_size(
     *,
     days: int,
     per_day: int,
-    probability: float | Sequence[float],
+    probability: float | Sequence[float] | None = None,
     effect: float,
     availability: float | Sequence[float] = 1,
     shape: Shape = "constant",
@@ -39,6 +39,7 @@ def sample_size(
     level: float = 0.05,
     control_terms: int = 3,
     dropout: float = 0,
+    levels: int = 2,
 ) -> SampleSize:
     """Find the patients that give a power, or the power that some patients give.
 
@@ -48,7 +49,7 @@ def sample_size(
     Args:
         days: Of each patient's part.
         per_day: Decisions a day.
-        probability: Of the action, when the patient is available.
+        probability: Of the action, when the patient is available. By default an even share.
         effect: Its mean over the days, in standard deviations of the outcome; or, for an
             outcome that is 0 or 1, as the log of the relative risk.
         availability: The share of decisions at which a patient is available.
@@ -61,6 +62,7 @@ def sample_size(
         level: Of the test.
         control_terms: In the analysis, with the intercept.
         dropout: The share of patients that will be lost, which `enrol` makes up for.
+        levels: For the main effect of a factor's level: how many levels the factor has.
 
     Returns:
         The patients, their power, and a paragraph that states the assumptions.
@@ -78,7 +80,10 @@ def sample_size(
         given = Assumptions(
             days=days,
             per_day=per_day,
-            probability=np.ravel(probability).tolist(),
+            probability=np.ravel(
+                1 / max(levels, 2) if probability is None else probability
+            ).tolist(),
+            levels=levels,
             availability=np.ravel(availability).tolist(),
             effect=effect,
             shape=shape,
@@ -127,6 +132,9 @@ def _effect(given: Assumptions, day: Ints) -> Floats:
 def _noncentrality(given: Assumptions, day: Ints, effect: Floats) -> float:
     probability = _by_decision(np.array(given.probability), day, "probability")
     availability = _by_decision(np.array(given.availability), day, "availability")
+    # A decision counts only if it drew the level or the first one.
+    compared = probability + (1 - probability) / (given.levels - 1)
+    probability, availability = probability / compared, availability * compared
     if given.base_rate is None:
         return numeric_noncentrality(effect, probability, availability)
     untreated = np.exp(_by_decision(np.log(given.base_rate), day, "base_rate"))

@@ -34,6 +34,8 @@ class AnalysisPlan(Section):
     """The action with which the others are compared. Left out, the first."""
     contrast: tuple[str, ...] = ()
     """Actions that are pooled, and compared as one. Left out, each action is compared by itself."""
+    interactions: bool = False
+    """With factors: also estimate the interaction of each two levels of different factors."""
     where: str | None = None
     """An expression of what is known at a decision. Only the decisions where it is true count."""
     within: Duration | None = None
@@ -56,6 +58,10 @@ class AnalysisPlan(Section):
                 raise refuse(f"{table}.{key}", cause)
         if (against := self.against or actions[0]) in self.contrast:
             raise refuse(f"{table}.contrast", f"is compared with {against!r}; leave that one out")
+        if self.interactions and self.scale == "ratio":
+            raise refuse(
+                f"{table}.interactions", 'are differences; remove them, or scale = "ratio"'
+            )
         names = outcome.names if outcome else set()
         if self.within and WITHDRAWN not in names:
             raise refuse(f"{table}.within", 'goes with outcome = "withdrawn"; remove it')
