@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from vlearn.errors import VlearnError as VlearnError
     from vlearn.reporting.effects import Effects as Effects
     from vlearn.reporting.sizing import SampleSize as SampleSize
+    from vlearn.simulation.pilot.world import PilotWorld as PilotWorld
+    from vlearn.simulation.pilot.world import world_from as world_from
     from vlearn.simulation.play import play as play
     from vlearn.simulation.played import Played as Played
     from vlearn.simulation.rehearsal import Rehearsal as Rehearsal
@@ -28,6 +30,7 @@ _MODULES = {
     "Client": "vlearn.client",
     "Played": "vlearn.simulation.played",
     "Effects": "vlearn.reporting.effects",
+    "PilotWorld": "vlearn.simulation.pilot.world",
     "Policy": "vlearn.analysis.policies.policy",
     "Rehearsal": "vlearn.simulation.rehearsal",
     "Result": "vlearn.analysis.fitting.fit",
@@ -41,6 +44,7 @@ _MODULES = {
     "play": "vlearn.simulation.play",
     "simulate": "vlearn.simulation.rehearsal",
     "sample_size": "vlearn.analysis.effects",
+    "world_from": "vlearn.simulation.pilot.world",
 }
 __all__ = list(_MODULES)
 

@@ -104,20 +104,23 @@ def effects(
 
 @commands.command()
 def size(
-    days: Annotated[int, typer.Option(help="Of each patient's part.")],
-    per_day: Annotated[int, typer.Option(help="Decisions a day.")],
+    days: Annotated[int | None, typer.Option(help="Of each patient's part.")] = None,
+    per_day: Annotated[int | None, typer.Option(help="Decisions a day.")] = None,
     probability: Annotated[
-        str, typer.Option(metavar="P", help=f"Of the action, when available. {LISTED}")
-    ],
+        str | None, typer.Option(metavar="P", help=f"Of the action, when available. {LISTED}")
+    ] = None,
     effect: Annotated[
-        float,
+        float | None,
         typer.Option(
             help="The mean effect in standard deviations; with --base-rate, the log relative risk."
         ),
-    ],
+    ] = None,
     availability: Annotated[
-        str, typer.Option(metavar="P", help="The share of decisions that are available; or a list.")
-    ] = "1",
+        str | None,
+        typer.Option(
+            metavar="P", help="The share of decisions that are available, or a list; default: 1."
+        ),
+    ] = None,
     shape: Annotated[
         Literal["constant", "linear", "quadratic"], typer.Option(help="Of the effect over time.")
     ] = "constant",
@@ -132,29 +135,50 @@ def size(
     power: Annotated[float | None, typer.Option(help="To reach; default: 0.8.")] = None,
     patients: Annotated[int | None, typer.Option(help="Instead, find the power of these.")] = None,
     level: Annotated[float, typer.Option(help="Of the test.")] = 0.05,
-    control_terms: Annotated[int, typer.Option(help="In the analysis, with the intercept.")] = 3,
-    dropout: Annotated[float, typer.Option(help="The share of patients that will be lost.")] = 0,
+    control_terms: Annotated[
+        int | None, typer.Option(help="In the analysis, with the intercept; default: 3.")
+    ] = None,
+    dropout: Annotated[
+        float | None, typer.Option(help="The share of patients that will be lost; default: 0.")
+    ] = None,
+    pilot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take what is left out from this data.")
+    ] = None,
+    study: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The study file that reads the pilot.")
+    ] = None,
+    effect_scale: Annotated[
+        float | None, typer.Option(help="Plan for this multiple of the pilot's effect.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the patients that a trial with fixed probabilities needs, or their power."""
+    """Find the patients that a trial with fixed probabilities needs, or their power.
+
+    Give --days, --per-day, --probability and --effect, or a --pilot with its --study.
+    """
     import vlearn
 
-    result = vlearn.sample_size(
-        days=days,
-        per_day=per_day,
-        probability=_numbers(probability, "probability"),
-        effect=effect,
-        availability=_numbers(availability, "availability"),
-        shape=shape,
-        initial=initial,
-        peak_day=peak_day,
-        base_rate=None if base_rate is None else _numbers(base_rate, "base-rate"),
-        power=power,
-        patients=patients,
-        level=level,
-        control_terms=control_terms,
-        dropout=dropout,
-    )
+    lists = {"probability": probability, "availability": availability, "base_rate": base_rate}
+    given: dict[str, Any] = {
+        **{
+            key: _numbers(one, key.replace("_", "-"))
+            for key, one in lists.items()
+            if one is not None
+        },
+        **{"days": days, "per_day": per_day, "effect": effect, "shape": shape, "initial": initial},
+        **{"peak_day": peak_day, "power": power, "patients": patients, "level": level},
+        **{"control_terms": control_terms, "dropout": dropout},
+    }
+    given = {key: one for key, one in given.items() if one is not None}
+    if pilot or study or effect_scale is not None:
+        given = _from_pilot(pilot, study, effect_scale, given) | given
+    for key in ("days", "per_day", "probability", "effect"):
+        if key not in given:
+            cause = (
+                "the pilot's times do not show it; give it" if pilot else "give it, or a --pilot"
+            )
+            raise InvalidInput(f"--{key.replace('_', '-')}: is missing; {cause}")
+    result = vlearn.sample_size(**given)
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
 
 
@@ -178,6 +202,22 @@ def report(
         board = oversight.report(service, access.COMMAND_LINE, _name(study), day, closed)
     deliver([board.html().encode()], out)
     typer.echo(f"Wrote the {'closed' if closed else 'open'} report to {out}", err=True)
+
+
+def _from_pilot(
+    data: Path | None, study: Path | None, scale: float | None, given: dict[str, Any]
+) -> dict[str, Any]:
+    from vlearn.simulation.pilot.sizing import assumptions
+    from vlearn.simulation.pilot.source import Pilot
+    from vlearn.study import Study
+
+    if not (data and study):
+        raise InvalidInput("--pilot: a pilot needs both its data and its --study; give the two")
+    if scale is not None and "effect" in given:
+        raise InvalidInput("--effect-scale: cannot go with --effect; give one of the two")
+    found, caution = assumptions(Pilot.read(Study.load(study), data), 1 if scale is None else scale)
+    typer.echo(f"{caution}\n", err=True)
+    return found
 
 
 def _from_file(path: str, data: Path, options: dict[str, Any]) -> tuple[str, "Found"]:

@@ -23,15 +23,26 @@ def simulate(
         typer.Argument(
             metavar="WORLD",
             help="walking, habituation, toy, toy-varied, toy-opposite, diabetes, diabetes-meals; "
-            "your own class as FILE.py:CLASS; or a Gymnasium environment as gym:ID.",
+            "a pilot's data file; your own class as FILE.py:CLASS; "
+            "or a Gymnasium environment as gym:ID.",
         ),
     ],
     study: Annotated[
         Path | None, _option("FILE", "The study file. A built-in world brings its own.")
     ] = None,
-    patients: Annotated[int, _option("N", "In one trial.")] = 25,
+    patients: Annotated[
+        str, _option("LIST", "In one trial; or sizes to compare. Left out: the pilot's, or 25.")
+    ] = "",
+    effect_scale: Annotated[
+        str, _option("LIST", "Multiples of a pilot's effect, as in 0,0.5,1. Left out: 1.")
+    ] = "",
+    habituation: Annotated[
+        float,
+        _option("SHARE", "Of their response, what a pilot's patients lose at each treatment."),
+    ] = 0,
     decisions: Annotated[
-        int | None, _option("N", "For each patient. Left out: the study's duration, or 48.")
+        int | None,
+        _option("N", "For each patient. Left out: the study's duration, the pilot's, or 48."),
     ] = None,
     interval: Annotated[
         str | None, _option("TIME", "Between decisions. Left out: the world's times, or 1h.")
@@ -72,33 +83,54 @@ def simulate(
 ) -> None:
     """Rehearse a trial on simulated patients: what they gain, and the power of its analysis."""
     from vlearn.simulation import rehearsal
+    from vlearn.simulation.sweep import Point, Sweep
 
     if plot.suffix.lower() != ".svg":
         raise InvalidInput(f"--plot: the plot is an SVG file; end {plot.name!r} with .svg")
     # A folder that cannot be made should not cost a whole rehearsal.
     plot.parent.mkdir(parents=True, exist_ok=True)
+    sizes, compared = _numbers(patients, "patients", int), _numbers(floors, "floors", float)
+    with _naming_options():
+        worlds = _worlds(world, study, _numbers(effect_scale, "effect-scale", float), habituation)
+    grid = [(scale, size) for size in sizes or [None] for scale in worlds]
+    found: list[rehearsal.Rehearsal] = []
     with _progress() as progress, _naming_options():
-        result = rehearsal.simulate(
-            study,
-            world,
-            methods=_items(methods),
-            floors=_floors(floors),
-            replicates=replicates,
-            seed=seed,
-            logs=logs,
-            processes=processes,
-            progress=progress,
-            patients=patients,
-            decisions=decisions,
-            interval=interval,
-            times=times,
-            timezones=timezones,
-            first_day=first_day,
-            stagger=stagger,
-            availability=availability,
-            dropout=dropout,
-            missing=missing,
-        )
+        for scale, size in grid:
+            folder = "-".join(
+                [f"patients-{size}"] * bool(size) + [f"scale-{scale}"] * (scale is not None)
+            )
+            found.append(
+                rehearsal.simulate(
+                    study,
+                    worlds[scale],
+                    methods=_items(methods),
+                    floors=compared,
+                    replicates=replicates,
+                    seed=seed,
+                    logs=logs / folder if logs and len(grid) > 1 else logs,
+                    processes=processes,
+                    progress=lambda done, total: progress(
+                        len(found) * total + done, len(grid) * total
+                    ),
+                    patients=size,
+                    decisions=decisions,
+                    interval=interval,
+                    times=times,
+                    timezones=timezones,
+                    first_day=first_day,
+                    stagger=stagger,
+                    availability=availability,
+                    dropout=dropout,
+                    missing=missing,
+                )
+            )
+    result: rehearsal.Rehearsal | Sweep = found[0]
+    if (scale := grid[0][0]) is not None or len(grid) > 1:
+        points = [
+            Point(effect_scale=at[0], rehearsal=one) for at, one in zip(grid, found, strict=True)
+        ]
+        likeness = None if scale is None else worlds[scale].likeness(seed=seed)
+        result = Sweep(likeness=likeness, points=tuple(points))
     typer.echo(result.model_dump_json(indent=2) if as_json else result)
     result.report(plot)
     typer.echo(f"\nWrote the plot to {plot}" + f", and the logs to {logs}" * bool(logs), err=True)
@@ -108,11 +140,36 @@ def _items(listed: str) -> list[str]:
     return listed.replace(",", " ").split()
 
 
-def _floors(listed: str) -> list[float]:
+def _numbers(listed: str, option: str, kind: Callable[[str], Any]) -> list[Any]:
     try:
-        return [float(one) for one in _items(listed)]
+        return list(dict.fromkeys(map(kind, _items(listed))))
     except ValueError:
-        raise InvalidInput("--floors: are not numbers; write them like 0.05,0.2") from None
+        cause = (
+            "whole numbers; write them like 40,80"
+            if kind is int
+            else "numbers; write them like 0.05,0.2"
+        )
+        raise InvalidInput(f"--{option}: are not {cause}") from None
+
+
+def _worlds(
+    world: str, study: Path | None, scales: list[float], habituation: float
+) -> dict[float | None, Any]:
+    """By the scale of the effect, which only a pilot's world has."""
+    from vlearn.simulation.custom.choice import is_data
+    from vlearn.simulation.pilot.world import world_from
+
+    if not is_data(world):
+        if scales or habituation:
+            option = "--effect-scale" if scales else "--habituation"
+            raise InvalidInput(
+                f"{option}: goes with a pilot's data file as the world; leave it out"
+            )
+        return {None: world}
+    if study is None:
+        raise InvalidInput("--study: a pilot's data needs a study file; name one")
+    made = world_from(study, world, habituation=habituation)
+    return {scale: made.scaled(scale) for scale in scales or [1]}
 
 
 @contextmanager

@@ -215,11 +215,16 @@ class Effects(Marginal):
         )
 
     @property
+    def clear_arms(self) -> list[ArmDifference]:
+        """The pairs of arms that differ, at 5% shared among the pairs."""
+        return [one for one in self.arms if one.p_value < LEVEL / len(self.arms)]
+
+    @property
     def arms_answer(self) -> Answer | None:
-        """Do the arms differ? Among several pairs, the 5% level is shared out."""
+        """Do the arms differ?"""
         if not self.arms:
             return None
-        clear = [one for one in self.arms if one.p_value < LEVEL / len(self.arms)]
+        clear = self.clear_arms
         changes = [
             f"Arm “{one.arm}” {'raises' if one.estimate > 0 else 'lowers'} {self.outcome}, "
             f"against “{one.against}”"

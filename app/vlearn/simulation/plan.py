@@ -44,6 +44,10 @@ class Plan(Section):
             raise InvalidInput("times: cannot go with an interval; give one of the two", "times")
         habits = ["timezones"] if "interval" in given else ["timezones", "times"]
         given = {name: getattr(world, name) for name in habits if hasattr(world, name)} | given
+        usual = dict(getattr(world, "usual_plan", {}))
+        for name in ["times"] * ("interval" in given) + ["decisions"] * bool(study.duration):
+            usual.pop(name, None)
+        given = usual | given
         try:
             plan = cls(**given)
             if study.duration:

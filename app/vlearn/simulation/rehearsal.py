@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from vlearn.analysis.effects import effects
+from vlearn.analysis.effects import each_analysis
 from vlearn.analysis.fanout import fan_out
-from vlearn.errors import InvalidInput, NotEnoughData
+from vlearn.arrays import Floats
+from vlearn.errors import InvalidInput
 from vlearn.reporting import html
 from vlearn.reporting.charts import save
 from vlearn.simulation import report
@@ -19,8 +20,9 @@ from vlearn.simulation.custom.choice import choose_world
 from vlearn.simulation.methods import METHODS
 from vlearn.simulation.plan import Plan, check_count
 from vlearn.simulation.scores import BASELINE, Replicate, Score, Scores
-from vlearn.simulation.trial import run_trial
+from vlearn.simulation.trial import SimulatedTrial, run_trial
 from vlearn.study import Log, Study
+from vlearn.study.spec.effects import PRIMARY
 from vlearn.study.spec.section import suggest
 
 if TYPE_CHECKING:
@@ -33,7 +35,8 @@ class Rehearsal(Scores):
     """How each method fared over its simulated trials. It prints as a table.
 
     Attributes:
-        scores: One for each method, with its `utility`, `gain` and `power`.
+        scores: One for each method, with its `utility`, `gain` and `power`. Its `powers` are those
+            of the further analyses, and its `arms` have each arm's utility.
         plan: The patients and decisions of one trial.
         skipped: How many of each patient's first decisions the means leave out.
 
@@ -242,6 +245,7 @@ def _replicate(
             "utility: is undefined at every decision of a trial; check it, and that the world "
             "returns the values that it needs"
         )
+    found = _findings(study, trial.log)
     replicate = Replicate(
         utility=np.nansum(trial.utility, axis=0),
         scored=np.isfinite(trial.utility).sum(axis=0),
@@ -249,14 +253,27 @@ def _replicate(
         present=np.isfinite(trial.treated).sum(axis=0),
         driven_out=float(trial.driven_out.mean()),
         setbacks=trial.setbacks,
-        found=_finds_effect(study, trial.log),
+        found=found.pop(PRIMARY, None),
+        others=found,
+        arms=_by_arm(study, trial),
         notes=trial.log.notes,
     )
     return replicate, trial.log.frame().write_csv() if keep_log else ""
 
 
-def _finds_effect(study: Study, log: Log) -> bool | None:
-    try:
-        return effects(study, log).found
-    except NotEnoughData:
-        return None
+def _findings(study: Study, log: Log) -> dict[str, bool | None]:
+    """Whether each test that could be run found an effect."""
+    found: dict[str, bool | None] = {}
+    for name, result in each_analysis(study, log).items():
+        if not isinstance(result, str):
+            found[name] = result.found if result.tests else None
+            found[f"{name}, arms"] = bool(result.clear_arms) if result.arms else None
+    return found
+
+
+def _by_arm(study: Study, trial: SimulatedTrial) -> dict[str, Floats]:
+    groups = {name: trial.utility[trial.arm == place] for place, name in enumerate(study.arms)}
+    return {
+        name: np.array([np.nansum(one, axis=0), np.isfinite(one).sum(axis=0)])
+        for name, one in groups.items()
+    }

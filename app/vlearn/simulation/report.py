@@ -16,6 +16,7 @@ from vlearn.reporting.charts import (
     interval_chart,
     line_chart,
 )
+from vlearn.reporting.tables import Table, paragraphs
 from vlearn.reporting.words import count
 from vlearn.simulation.scores import BASELINE, Mean, Score, Scores
 
@@ -33,13 +34,20 @@ MOST_POINTS = 12  # on a curve; more would show noise and not learning
 
 
 def table(rehearsal: Scores) -> str:
+    return paragraphs([figures(rehearsal)], notes(rehearsal))
+
+
+def figures(rehearsal: Scores, effect_scale: float | None = None) -> str:
     rows = _rows(rehearsal)
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
         "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
         for name, *cells in rows
     ]
-    return "\n".join([_heading(rehearsal), "", *lines, "", *_notes(rehearsal)])
+    scale = "" if effect_scale is None else f"; {effect_scale:g} times the pilot's effect"
+    return paragraphs(
+        [_heading(rehearsal) + scale], lines, *(one.lines() for one in _details(rehearsal))
+    )
 
 
 def parts(rehearsal: Scores) -> dict[str, object]:
@@ -48,7 +56,8 @@ def parts(rehearsal: Scores) -> dict[str, object]:
         "study": rehearsal.study,
         "heading": _heading(rehearsal),
         "rows": _rows(rehearsal),
-        "notes": _notes(rehearsal),
+        "details": _details(rehearsal),
+        "notes": notes(rehearsal),
         "charts": charts(rehearsal),
     }
 
@@ -81,7 +90,7 @@ def charts(rehearsal: Scores) -> tuple[Chart, Chart]:
         f"Mean over {_window(rehearsal)}, with its 95% interval",
         [
             Estimate(
-                _name(score),
+                name_of(score),
                 score.utility.estimate,
                 score.utility.low,
                 score.utility.high,
@@ -95,7 +104,7 @@ def charts(rehearsal: Scores) -> tuple[Chart, Chart]:
     return curves, means
 
 
-def _name(score: Score) -> str:
+def name_of(score: Score) -> str:
     return LOOKS[score.method][0] + ("" if score.floor is None else f", floor {score.floor:g}")
 
 
@@ -105,11 +114,11 @@ def _rows(rehearsal: Scores) -> list[tuple[str, ...]]:
     header = "Method, Mean utility, Gain over fixed, Worse in, Power, Treated, Left, Fits served"
     rows = [
         (
-            _name(score),
+            name_of(score),
             _with_margin(score.utility, decimals),
             _with_margin(score.gain, decimals, "+") if score.method != BASELINE else "",
             f"{score.worse:.0%}" if score.method != BASELINE else "",
-            _power(score.power) if score.power else "",
+            share(score.power),
             f"{score.treated:.0%}",
             f"{score.withdrawn:.0%}" if leaves else "",
             f"{score.promoted:,} of {score.fits:,}" if score.fits else "",
@@ -118,6 +127,20 @@ def _rows(rehearsal: Scores) -> list[tuple[str, ...]]:
     ]
     columns = zip(header.split(", "), *rows, strict=True)
     return list(zip(*(column for column in columns if any(column[1:])), strict=True))
+
+
+def _details(rehearsal: Scores) -> list[Table]:
+    """By arm and by analysis, where the study has them."""
+    scores, decimals = rehearsal.scores, _decimals(rehearsal)
+    arms = [{arm: _with_margin(mean, decimals) for arm, mean in one.arms.items()} for one in scores]
+    powers = [{test: share(mean) for test, mean in one.powers.items()} for one in scores]
+    tables = []
+    for title, cells in {"Mean utility by arm": arms, "Power of the other tests": powers}.items():
+        used = {name_of(score): own for score, own in zip(scores, cells, strict=True) if own}
+        names = dict.fromkeys(name for own in cells for name in own)
+        rows = [[name, *(own.get(name, "") for own in used.values())] for name in names]
+        tables += [Table(title, ["", *used], rows)] * bool(rows)
+    return tables
 
 
 def _curve(score: Score, pen: str) -> Series:
@@ -132,7 +155,7 @@ def _curve(score: Score, pen: str) -> Series:
     # Where patients are alike this curve lies on the universal one, which must show through.
     dashed = score.method == "personal"
     x, y = averaged(known.astype(float) + 1), averaged(utility[known])
-    return Series(_name(score), x, y, style="dashed" if dashed else "line", colour=pen)
+    return Series(name_of(score), x, y, style="dashed" if dashed else "line", colour=pen)
 
 
 def _heading(rehearsal: Scores) -> str:
@@ -149,28 +172,28 @@ def _heading(rehearsal: Scores) -> str:
     return f"{rehearsal.study}: {', '.join(facts)}; {count(replicates, 'replicate')}"
 
 
-def _notes(rehearsal: Scores) -> list[str]:
+def notes(rehearsal: Scores) -> list[str]:
     scores = rehearsal.scores
-    notes = [f"Utility is over each patient's {_window(rehearsal)}."]
+    found = [f"Utility is over each patient's {_window(rehearsal)}."]
     if len(scores[0].replicates) > 1:
-        notes[0] += " ± and brackets give 95% intervals."
+        found[0] += " ± and brackets give 95% intervals."
     if len(scores) > 1:
-        notes.append('"Worse in" is the share of the trials that fell below fixed randomization.')
+        found.append('"Worse in" is the share of the trials that fell below fixed randomization.')
     if any(one.power for one in scores):
-        notes.append('"Power" is the share in which the [effects] analysis found an effect at 5%.')
+        found.append('"Power" is the share in which the [effects] analysis found an effect at 5%.')
     else:
-        notes.append("There is no power to report: the trials are too small for their analysis.")
+        found.append("There is no power to report: the trials are too small for their analysis.")
     if any(one.withdrawn for one in scores):
-        notes.append('"Left" is the share of the patients whom the world withdrew.')
+        found.append('"Left" is the share of the patients whom the world withdrew.')
     if any(not one.fits for one in scores if one.method not in (BASELINE, "never")):
-        notes.append("No fit came due. Lengthen the trial, or refit sooner under [learning].")
+        found.append("No fit came due. Lengthen the trial, or refit sooner under [learning].")
     if stuck := next((one for one in scores if one.promoted < one.fits / 2), None):
-        notes.append(f"Most fits of {stuck.method!r} did not serve. The last: {stuck.setback}")
-    return [*notes, *rehearsal.notes]
+        found.append(f"Most fits of {stuck.method!r} did not serve. The last: {stuck.setback}")
+    return [*found, *rehearsal.notes]
 
 
-def _power(share: Mean) -> str:
-    return f"{share.estimate:.0%} ({100 * (share.low or 0):.0f}–{100 * (share.high or 1):.0f})"
+def share(of: Mean | None) -> str:
+    return f"{of.estimate:.0%} ({100 * (of.low or 0):.0f}–{100 * (of.high or 1):.0f})" if of else ""
 
 
 def _window(rehearsal: Scores) -> str:

@@ -1,6 +1,6 @@
 """What rehearsed trials come to: each trial in a few sums, and each method over its trials."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,6 +26,8 @@ class Replicate:
     setbacks: list[str | None]
     found: bool | None  # the prespecified analysis found an effect; None if it could not be run
     notes: tuple[str, ...]
+    others: dict[str, bool | None]  # the same for each further test, by its name
+    arms: dict[str, Floats]  # [2, decisions]: each arm's part of `utility` and of `scored`
 
     def mean(self, skipped: int) -> float:
         return float(self.utility[skipped:].sum() / self.scored[skipped:].sum())
@@ -80,6 +82,10 @@ class Score(Section):
     """The mean utility of each."""
     by_decision: tuple[float | None, ...]
     """The mean utility at each patient's first decision, second, and so on."""
+    powers: dict[str, Mean] = {}
+    """Of each of [analyses]; and, as "NAME, arms", of each analysis's comparison of the arms."""
+    arms: dict[str, Mean] = {}
+    """The mean utility in each arm."""
 
     @classmethod
     def of(
@@ -94,14 +100,17 @@ class Score(Section):
         totals = np.sum([one.utility for one in runs], axis=0)
         counts = np.sum([one.scored for one in runs], axis=0)
         setbacks = [fit for one in runs for fit in one.setbacks]
-        found = [one.found for one in runs]
+        tests = dict.fromkeys(name for one in runs for name in one.others)
+        powers = {name: _power([one.others.get(name) for one in runs]) for name in tests}
         return cls(
             method=method,
             floor=floor,
             utility=Mean.of(utility),
             gain=Mean.of(utility - fixed),
             worse=float(np.mean(utility < fixed)),
-            power=None if set(found) == {None} else Mean.share(found.count(True), len(found)),
+            power=_power([one.found for one in runs]),
+            powers={name: one for name, one in powers.items() if one},
+            arms=dict(_arms(runs, skipped)),
             treated=sum(one.treated[skipped:].sum() for one in runs)
             / max(sum(one.present[skipped:].sum() for one in runs), 1),
             withdrawn=float(np.mean([one.driven_out for one in runs])),
@@ -114,6 +123,17 @@ class Score(Section):
                 for total, count in zip(totals, counts, strict=True)
             ),
         )
+
+
+def _power(found: list[bool | None]) -> Mean | None:
+    return None if set(found) == {None} else Mean.share(found.count(True), len(found))
+
+
+def _arms(runs: Sequence[Replicate], skipped: int) -> Iterator[tuple[str, Mean]]:
+    for arm in runs[0].arms:
+        total, count = np.array([one.arms[arm][:, skipped:].sum(axis=1) for one in runs]).T
+        if count.any():
+            yield arm, Mean.of(total[count > 0] / count[count > 0])
 
 
 class Scores(Section):

@@ -39,6 +39,7 @@ class SimulatedTrial:
     treated: Floats  # 1 for any action but the first
     driven_out: Bools  # [patients]: withdrawn by the world
     setbacks: list[str | None]  # for each fit that was due: why it did not serve, if it did not
+    arm: Ints  # [patients]
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,9 @@ class _Service:
             missed = gone & (turns < cohort.planned[:, None]) & cohort.driven_out[:, None]
             utility[missed] = (1 - study.discount) * study.exit_utility
         treated = np.where(gone, np.nan, self.record.action[:, :-1] > 0)
-        return SimulatedTrial(log, utility, treated, cohort.driven_out, self.setbacks)
+        return SimulatedTrial(
+            log, utility, treated, cohort.driven_out, self.setbacks, self.record.arm
+        )
 
     def _moments(self, who: Ints) -> Moments:
         cohort = self.cohort

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from os import PathLike
+from pathlib import PurePath
 from typing import Any
 
 from vlearn.errors import InvalidInput
@@ -34,6 +35,13 @@ def choose_world(
     return partial(_make, study, world), study
 
 
+def is_data(name: str) -> bool:
+    """Whether a name is that of a data file, and of no world or study."""
+    suffix = PurePath(name).suffix.lower()
+    named = name in WORLDS or name.startswith("gym:") or ":" in suffix
+    return bool(suffix) and not named and suffix not in (".py", ".toml", ".json")
+
+
 def _named(name: str) -> Any:
     """`name` is that of a built-in world, FILE.py:CLASS or gym:ID."""
     if name in WORLDS:
@@ -42,6 +50,8 @@ def _named(name: str) -> Any:
         return partial(registered, name.removeprefix("gym:"))
     if name.lower().endswith((".toml", ".json")):
         raise InvalidInput(f"{name} is no world; run vlearn simulate FILE.py:CLASS --study {name}")
+    if is_data(name):
+        raise InvalidInput(f"world: {name} is data; pass vlearn.world_from(study, data) instead")
     if ":" not in name and not name.endswith(".py"):
         raise InvalidInput(
             f"there is no built-in world {name!r:.60} (your own is written FILE.py:CLASS); "
