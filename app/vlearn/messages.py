@@ -21,10 +21,12 @@ from pydantic import (
 
 from vlearn import limits
 from vlearn.errors import Code
+from vlearn.study.spec.delivery import Times
 from vlearn.study.spec.section import Section, explain
 from vlearn.study.spec.variables import Value
 
 MOST_ENTRIES = 500  # of a schedule or a queue, whose patient is locked while it is stored
+MOST_READINGS = 10_000
 
 Key = Annotated[
     str,
@@ -110,6 +112,20 @@ class OutcomeRequest(Section):
     """Whether the action reached the patient. Learning follows the action either way."""
 
 
+def _keep_refusal(entry: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(entry)
+    except ValidationError as error:
+        return explain(error.errors())
+
+
+class Contact(Section):
+    """Where messages go. A key that is left out keeps its value, and null removes it."""
+
+    phone: str | None = Field(default=None, max_length=40, examples=["+1 202 555 0123"])
+    email: str | None = Field(default=None, max_length=254)
+
+
 class Enrolment(BaseModel):
     """What is known of a patient at the start. A key that is left out keeps its value."""
 
@@ -120,6 +136,11 @@ class Enrolment(BaseModel):
     since: ReportedTime | None = None
     """When a new time zone began to hold. Left out, it holds after their latest decision."""
     baseline: Reported = Field(default={}, examples=[{"age": 44, "site": "north"}])
+    # A study that has no use for these two ignores them, even if they cannot be read.
+    contact: Annotated[Contact | None, WrapValidator(_keep_refusal)] = None
+    """For a study with [delivery]."""
+    times: Annotated[Times | None, WrapValidator(_keep_refusal)] = None
+    """Their own times of day, for a study with a [timetable]. Null is the timetable's."""
     reason: str | None = None
     """For the audit trail."""
 
@@ -144,13 +165,6 @@ class QueuedObservation(ObservationRequest):
     delivered: StrictBool | None = None
 
 
-def _keep_refusal(entry: Any, validate: ValidatorFunctionWrapHandler) -> Any:
-    try:
-        return validate(entry)
-    except ValidationError as error:
-        return explain(error.errors())
-
-
 class QueueRequest(Section):
     """All that a phone has queued. An entry that is refused does not hold up the others."""
 
@@ -158,6 +172,40 @@ class QueueRequest(Section):
     observations: list[Annotated[QueuedObservation, WrapValidator(_keep_refusal)]] = Field(
         max_length=MOST_ENTRIES
     )
+
+
+class Reading(Section):
+    name: str = Field(examples=["steps"])
+    at: ReportedTime
+    """Of a total for a minute or a day, its start. Without an offset, in the patient's zone."""
+    value: float = Field(strict=True)
+
+
+class MeasurementRequest(Section):
+    """Readings in any order. Another value for the same name and time corrects the earlier one."""
+
+    measurements: list[Reading] = Field(max_length=MOST_READINGS, fail_fast=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _count_first(cls, given: Any) -> Any:
+        listed = given.get("measurements") if isinstance(given, dict) else None
+        if isinstance(listed, list) and len(listed) > MOST_READINGS:
+            raise ValueError(
+                f"send at most {MOST_READINGS:,} measurements at once, or import a file"
+            )
+        return given
+
+
+class Intake(Reply):
+    """What became of some readings."""
+
+    added: int
+    corrected: int
+    unchanged: int
+    left_out: dict[str, int]
+    """By reason."""
+    notes: list[str]
 
 
 class PolicyUsed(Reply):

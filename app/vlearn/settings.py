@@ -1,5 +1,6 @@
 """The `VLEARN_*` variables of the environment. An empty one counts as unset."""
 
+import base64
 import re
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -10,6 +11,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from vlearn.errors import InvalidInput
 
 _ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://([\w.-]+|\[[0-9a-f:]+\])(:\d+)?", re.ASCII)
+_HTTP = "write https://HOST/PATH, or unset it"
 _USUAL_PORT = re.compile(r"^(https://.*):443$|^(http://.*):80$")
 
 
@@ -23,12 +25,52 @@ class Settings(BaseSettings):
     log_level: str = "info"
     dask_scheduler: str | None = None
     lease_seconds: float = Field(default=15, ge=1, le=86400, description="give 1 to 86400 seconds")
-    webhook_url: str | None = Field(
-        default=None, description="write https://HOST/PATH, or unset it"
-    )
+    webhook_url: str | None = Field(default=None, description=_HTTP)
     cors_origins: Annotated[tuple[str, ...], NoDecode] = ()
 
-    @field_validator("webhook_url")
+    delivery_url: str | None = Field(default=None, description=_HTTP)
+    delivery_secret: str | None = Field(
+        default=None, description="write whsec_ and then 24 or more random bytes in base64"
+    )
+    smtp_url: str | None = Field(default=None, description="write smtp://USER:PASSWORD@HOST:587")
+    smtp_from: str | None = Field(
+        default=None, description="write one address, as in Study <a@b.org>"
+    )
+    twilio_account_sid: str | None = Field(
+        default=None, pattern=r"^\w+$", description="copy it from Twilio"
+    )
+    twilio_auth_token: str | None = None
+    twilio_from: str | None = None
+    twilio_url: str = Field(default="https://api.twilio.com", description=_HTTP)
+    public_url: str | None = Field(default=None, description=_HTTP)
+
+    @property
+    def delivery_key(self) -> bytes:
+        return _key_of(self.delivery_secret or "")
+
+    @field_validator("delivery_secret")
+    @classmethod
+    def _check_secret(cls, secret: str | None) -> str | None:
+        if secret and len(_key_of(secret)) < 24:
+            raise ValueError
+        return secret
+
+    @field_validator("smtp_url")
+    @classmethod
+    def _check_mail_server(cls, url: str | None) -> str | None:
+        parts = urlsplit(url or "smtp://unset")
+        if parts.scheme not in ("smtp", "smtps") or not parts.hostname or parts.port == 0:
+            raise ValueError
+        return url
+
+    @field_validator("smtp_from")
+    @classmethod
+    def _check_sender(cls, sender: str | None) -> str | None:
+        if sender and not re.fullmatch(r"[^@<>,\n]*<[^@\s]+@[\w.-]+>|[^@\s<]+@[\w.-]+", sender):
+            raise ValueError
+        return sender
+
+    @field_validator("webhook_url", "delivery_url", "twilio_url", "public_url")
     @classmethod
     def _check_url(cls, url: str | None) -> str | None:
         parts = urlsplit(url or "http://unset")
@@ -47,6 +89,10 @@ class Settings(BaseSettings):
                 cure = "write https://app.example.org, with no path, and commas between several"
                 raise ValueError(f"{origin!r} is not an origin; {cure}")
         return origins
+
+
+def _key_of(secret: str) -> bytes:
+    return base64.b64decode(secret.removeprefix("whsec_"), validate=True)
 
 
 def settings() -> Settings:

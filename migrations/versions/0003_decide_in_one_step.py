@@ -1,16 +1,22 @@
 """Say which rules made each draw, and mark the scheduled rows whose probability is biased"""
 
+from typing import Any
+
 import sqlalchemy as sa
 from alembic import op
 
 revision = "0003"
 down_revision = "0002"
 
+Id = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+
 
 def upgrade() -> None:
     keep_every_draw()
     mark_biased_rows()
     know_repeated_changes()
+    send_messages()
+    keep_readings()
     keep_followups()
 
 
@@ -79,3 +85,86 @@ def keep_followups() -> None:
         ),
     )
     op.create_index("ix_followups_patient_id", "followups", ["patient_id"])
+
+
+def send_messages() -> None:
+    op.add_column("patients", sa.Column("paused_until", sa.BigInteger))
+    timed = sa.text("paused_until IS NOT NULL")
+    op.create_index(
+        "ix_patients_paused",
+        "patients",
+        ["paused_until"],
+        sqlite_where=timed,
+        postgresql_where=timed,
+    )
+    op.create_table(
+        "contacts",
+        _part_of("patient_id", "patients", primary_key=True, autoincrement=False),
+        sa.Column("phone", sa.Text, index=True),
+        sa.Column("email", sa.Text),
+    )
+    op.create_table(
+        "timetables",
+        _part_of("patient_id", "patients", primary_key=True, autoincrement=False),
+        _part_of("study_id", "studies"),
+        sa.Column("times", sa.Text),
+        sa.Column("next_at", sa.BigInteger),
+        sa.Column("next_key", sa.Text),
+        sa.Index("ix_timetables_study_id_next_at", "study_id", "next_at"),
+    )
+    op.create_table(
+        "outbox",
+        sa.Column("id", Id, primary_key=True),
+        _part_of("study_id", "studies"),
+        _part_of("patient_id", "patients", index=True),
+        sa.Column("key", sa.Text),
+        sa.Column("at", sa.BigInteger, nullable=False),
+        sa.Column("action", sa.Text),
+        sa.Column("message", sa.Text, nullable=False),
+        sa.Column("status", sa.Text, nullable=False),
+        sa.Column("attempts", sa.Integer, nullable=False),
+        sa.Column("due_at", sa.BigInteger, nullable=False),
+        sa.Column("error", sa.Text),
+        sa.Column("changed_at", sa.BigInteger, nullable=False),
+        sa.Index("ix_outbox_study_id_status_due_at", "study_id", "status", "due_at"),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
+        "replies",
+        sa.Column("id", Id, primary_key=True),
+        _part_of("study_id", "studies"),
+        _part_of("patient_id", "patients", index=True),
+        sa.Column("provider_id", sa.Text, nullable=False),
+        sa.Column("received_at", sa.BigInteger, nullable=False),
+        sa.Column("meaning", sa.Text, nullable=False),
+        sa.Column("text", sa.Text),
+        sa.Column("unread", sa.Boolean, nullable=False),
+        sa.UniqueConstraint("study_id", "provider_id", name="uq_replies_study_id_provider_id"),
+    )
+
+
+def keep_readings() -> None:
+    op.create_table(
+        "readings",
+        _part_of("patient_id", "patients", primary_key=True),
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("at", sa.BigInteger, primary_key=True),
+        sa.Column("version", sa.Integer, primary_key=True),
+        sa.Column("value", sa.Double, nullable=False),
+        sa.Column("received_at", sa.BigInteger, nullable=False),
+        sa.Column("turn", sa.Integer, nullable=False),
+        sqlite_with_rowid=False,
+    )
+    op.create_table(
+        "open_windows",
+        _part_of("patient_id", "patients", primary_key=True),
+        sa.Column("at", sa.BigInteger, primary_key=True),
+        _part_of("study_id", "studies"),
+        sa.Column("due_at", sa.BigInteger, nullable=False),
+        sa.Index("ix_open_windows_study_id_due_at", "study_id", "due_at"),
+    )
+
+
+def _part_of(name: str, table: str, **options: Any) -> sa.Column[Any]:
+    key = sa.ForeignKey(f"{table}.id", ondelete="CASCADE")
+    return sa.Column(name, Id, key, nullable=False, **options)

@@ -17,10 +17,13 @@ STATED = {
         GET /docs.json, GET /static-offline-docs/{path}""",
     "app": """
         POST P/decisions, POST P/observations, PUT P/decisions/{key}/outcome, POST P/schedules,
-        POST P/observations/batch""",
+        POST P/observations/batch, POST P/measurements""",
     "participation": "PUT P, POST P/pause, POST P/withdraw, PUT P/followup",
-    "staff": "GET /v1/studies, GET S, GET S/patients, GET P, GET S/report",
-    "coordinator": "POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}",
+    "staff": "GET /v1/studies, GET S, GET S/patients, GET P, GET S/report, GET S/messages",
+    "coordinator": """
+        POST P/resume, POST S/tokens, GET S/tokens, DELETE S/tokens/{id}, GET P/contact,
+        POST P/messages/test, GET S/replies, POST S/replies/{id}/read""",
+    "twilio": "POST S/inbound/sms",
     "protocol": "GET S/openapi.json",
     "metrics": "GET /metrics",
     "clinician": """
@@ -31,7 +34,7 @@ STATED = {
         POST /v1/studies, POST S/revisions, GET S/revisions, GET S/events, POST S/pause,
         POST S/resume, POST S/fits, GET S/fits, GET S/fits/{id},
         POST S/policies/{version}/activate, POST S/complete,
-        POST S/imports, GET S/export.csv, GET S/dictionary.csv,
+        POST S/imports, GET S/export.csv, GET S/dictionary.csv, GET S/measurements.csv,
         DELETE P, POST P/exclude, POST P/include""",
 }
 ACCESS = {route.strip(): who for who, routes in STATED.items() for route in routes.split(",")}
@@ -96,6 +99,9 @@ def test_a_route_admits_those_stated_and_nobody_else(trial, route):
     path = re.sub(r"\{\w+\}", "0", path.replace("{path}", "swagger-ui.css"))
     if ACCESS[route] == "anyone":
         assert stranger.request(method, path).status_code == 200
+        return
+    if ACCESS[route] == "twilio":
+        assert stranger.request(method, path, headers=bearer(ADMIN)).status_code == 403
         return
 
     # Erasing the patient deletes their token, so each route gets a new one.

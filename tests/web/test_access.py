@@ -22,13 +22,16 @@ PAGES = [
 ]
 # Stated apart from the code, so that a new page is for admins until it is listed here.
 PUBLIC = {"/sign-in", "/sign-out"}
-STAFF = {"/protocol", "/patients", "/report"}
+STAFF = {"/protocol", "/patients", "/report", "/messages"}
 ROLES = {
     "clinician": STAFF | {"", "/effects", "/what-if", "/policies", "/policies/{version}"},
-    "coordinator": STAFF | {"/enrol", "/tokens", "/tokens/{id}/revoke"},
+    "coordinator": STAFF
+    | {"/enrol", "/tokens", "/tokens/{id}/revoke", "/replies", "/replies/{id}/read"},
 }
 ROLES["clinician"] |= {"/patients/{patient}", "/patients/{patient}/what-if"}
-ROLES["coordinator"] |= {"/patients/{patient}/" + one for one in ("enrolment", "details", "status")}
+ROLES["coordinator"] |= {
+    "/patients/{patient}/" + one for one in ("enrolment", "details", "status", "test-message")
+}
 GUARDED = [page for page in PAGES if page[1] not in PUBLIC]
 FIELDS = {"paused": "true", "status": "paused", "excluded": "true", "form": "full", "dry_run": "1"}
 FILE = {
@@ -86,7 +89,10 @@ def test_each_role_gets_its_own_pages_only(populated, role):
         own &= (method, pattern) != ("POST", "/studies/{study}/report")
         allowed = own or (role == "admin" and pattern != "/new-study")
         # Some forms are sent here without the fields that they need.
-        assert reply.status_code in ((200, 303, 404, 422) if allowed else (403,)), (method, pattern)
+        assert reply.status_code in ((200, 303, 404, 409, 422) if allowed else (403,)), (
+            method,
+            pattern,
+        )
         assert method == "POST" or not allowed or reply.status_code < 400, pattern
         assert "sign-in" not in reply.headers.get("location", "")
         assert "default-src 'none'" in reply.headers["content-security-policy"]

@@ -14,10 +14,14 @@ BASE = Study.parse(
     {
         "name": "s",
         "actions": ["none", "low", "high"],
-        "state": {"x": {}},
+        "state": {"x": {"missing": 0}},
+        "measurements": {"steps": {}},
+        "timetable": {"times": ["09:00"]},
+        "delivery": {"channel": "sms"},
+        "replies": {},
         "baseline": {"site": {"levels": ["a", "b"]}},
-        "derived": {"dose": {"sum": "x"}},
         "burden": {"max_per_day": 3},
+        "derived": {"dose": {"sum": "x"}, "walked": {"sum": "measured.steps", "over": "1h"}},
         "rules": {"low": {"min_gap": "1h"}},
         "arms": {"control": {"policy": "none"}, "adaptive": {"policy": "learned"}},
     }
@@ -47,7 +51,9 @@ def other_values(kind, now):
     if origin is Literal:
         return [one for one in parts if one != now]
     if isinstance(origin, type) and issubclass(origin, BaseModel):
-        return [origin.model_construct()]
+        needed = {name: one for name, one in origin.model_fields.items() if one.is_required()}
+        values = {name: other_values(one.annotation, None)[0] for name, one in needed.items()}
+        return [origin.model_construct(**values)]
     if origin is dict:
         return [{"extra": one} for one in other_values(parts[1], None)[:1]]
     examples = {bool: not now, int: 7, float: 0.125, str: "7h"}
@@ -60,9 +66,12 @@ def variants(table, key=""):
         now = getattr(table, name)
         if isinstance(now, BaseModel):
             changed = variants(now, f"{key}{name}.")
-        elif isinstance(now, dict) and isinstance(item := next(iter(now.values()), 0), BaseModel):
-            label = next(iter(now))
-            changed = ((k, now | {label: one}) for k, one in variants(item, f"{key}{name}.*."))
+        elif isinstance(now, dict) and isinstance(next(iter(now.values()), 0), BaseModel):
+            changed = (
+                (k, now | {label: one})
+                for label, item in now.items()
+                for k, one in variants(item, f"{key}{name}.*.")
+            )
         else:
             given = name in EXAMPLES and not isinstance(now, float)
             values = [EXAMPLES[name]] if given else other_values(field.annotation, now)
@@ -82,7 +91,7 @@ def test_every_key_changes_the_page():
         ({"effects": {"against": "low"}}, "against “low”", "against “none”"),
         ({"learning": {"personalize": False}}, "in an arm that learns", "Everyone"),
         ({}, "except in an arm that always gets one action", "always has"),
-        ({}, "with their baseline, before their first decision", "first request"),
+        ({"timetable": None}, "with their baseline, before their first decision", "first request"),
         ({"estimator": {"search": "ggq"}}, "Q-learning", "bends"),
         ({"learning": {"schedule": "30 2 * * mon"}}, "at 02:30 on Monday", "* *"),
         ({"effects": {"numerator": 0.3}}, "numerator probability 0.3", "is 0.3"),

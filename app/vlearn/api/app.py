@@ -14,6 +14,7 @@ from vlearn.api.http.cors import with_cors
 from vlearn.api.http.edge import Edge
 from vlearn.api.http.problems import handle_errors
 from vlearn.api.routes import (
+    delivery,
     documents,
     for_admins,
     for_anyone,
@@ -39,6 +40,9 @@ ROUTERS = [
     for_admins.router,
     oversight.results,
     oversight.conduct,
+    delivery.staff,
+    delivery.coordinators,
+    delivery.signed,
     transfer.router,
     monitoring.router,
     monitoring.metrics,

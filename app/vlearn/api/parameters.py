@@ -1,6 +1,7 @@
 """What routes take from the path, the query and the application."""
 
 from contextlib import suppress
+from datetime import datetime
 from typing import Annotated, Literal
 from urllib.parse import quote, unquote
 
@@ -9,6 +10,7 @@ from pydantic import AfterValidator
 from starlette.convertors import StringConvertor, register_url_convertor
 
 from vlearn import limits
+from vlearn.errors import InvalidInput
 from vlearn.service.access import Caller
 from vlearn.service.context import Service
 from vlearn.storage.paging import Window
@@ -83,6 +85,24 @@ async def _editor(
     return caller.having_seen(seen)
 
 
+async def _until(
+    request: Request,
+    until: Annotated[
+        str | None, Query(description="When the pause ends by itself; or a key of a JSON body")
+    ] = None,
+) -> datetime | None:
+    request.state.used_keys = {"until"}
+    if until is None and "json" in request.headers.get("content-type", ""):
+        with suppress(ValueError, AttributeError, RecursionError):
+            until = (await request.json()).get("until")
+    try:
+        return None if until is None else datetime.fromisoformat(until)
+    except (TypeError, ValueError):
+        raise InvalidInput(
+            "until: is not a time; write 2026-03-02T09:00:00+01:00", "until"
+        ) from None
+
+
 async def _uploader(
     request: Request, reason: Annotated[str | None, Query(description="For the audit trail")] = None
 ) -> Caller:
@@ -104,4 +124,5 @@ TheCaller = Annotated[Caller, Depends(_caller)]
 TheAuthor = Annotated[Caller, Depends(_author)]  # of a change, with its reason
 TheEditor = Annotated[Caller, Depends(_editor)]  # likewise, of one that could undo another
 TheUploader = Annotated[Caller, Depends(_uploader)]  # likewise, where the body is a file
+Until = Annotated[datetime | None, Depends(_until)]
 Paging = Annotated[Window, Depends(_window)]

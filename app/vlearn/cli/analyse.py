@@ -9,7 +9,22 @@ commands = typer.Typer()
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file, TOML or JSON.")]
 DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A table with a row a decision.")]
+ReadingsFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Readings, for the windows that DATA lacks.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and not text.")]
+
+
+def with_measurements(study: Path | str, data: Path, measurements: Path | None) -> object:
+    """The data to analyse."""
+    if measurements is None:
+        return data
+    from vlearn.study import Study
+    from vlearn.tables import read_log
+    from vlearn.tables.readings import with_readings
+
+    settings = Study.load(study)
+    return with_readings(settings, read_log(settings, data), measurements)
 
 
 @commands.command()
@@ -23,6 +38,7 @@ def fit(
         ),
     ] = None,
     as_json: AsJson = False,
+    measurements: ReadingsFile = None,
 ) -> None:
     """Learn a policy from a data file, and say how good it is."""
     import vlearn
@@ -31,7 +47,7 @@ def fit(
     if out:
         # A folder that cannot be made should not cost a whole fit.
         out.mkdir(parents=True, exist_ok=True)
-    result = vlearn.fit(settings, data)
+    result = vlearn.fit(settings, with_measurements(study, data, measurements))
     typer.echo(result.summary.model_dump_json(indent=2) if as_json else str(result.summary))
     if out:
         result.save(out)

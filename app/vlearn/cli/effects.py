@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from vlearn.cli.admin import open_service
-from vlearn.cli.analyse import AsJson
+from vlearn.cli.analyse import AsJson, ReadingsFile, with_measurements
 from vlearn.cli.files import deliver
 from vlearn.errors import InvalidInput
 
@@ -70,6 +70,7 @@ def effects(
     where: Annotated[
         str | None, typer.Option(metavar="X", help="Only the decisions where this is true count.")
     ] = None,
+    measurements: ReadingsFile = None,
 ) -> None:
     """Estimate the effect of each action, and compare the arms, from a file or the database.
 
@@ -95,7 +96,10 @@ def effects(
     if out and data and out.resolve() in (Path(study).resolve(), data.resolve()):
         raise InvalidInput(f"{out} is an input; choose another --out")
     given = {key: one for key, one in options.items() if one is not None}
-    name, found = _from_file(study, data, given) if data else _from_database(_name(study), given)
+    if measurements and not data:
+        raise InvalidInput("--measurements goes with DATA; the database has its own readings")
+    table = data and with_measurements(study, data, measurements)
+    name, found = _from_file(study, table, given) if data else _from_database(_name(study), given)
     result = found if not isinstance(found, dict) else Analyses(study=name, analyses=found)
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
     if out:
@@ -220,7 +224,7 @@ def _from_pilot(
     return found
 
 
-def _from_file(path: str, data: Path, options: dict[str, Any]) -> tuple[str, "Found"]:
+def _from_file(path: str, data: object, options: dict[str, Any]) -> tuple[str, "Found"]:
     from vlearn.analysis.effects import each_analysis, effects
     from vlearn.study import Study
 

@@ -23,7 +23,7 @@ def serve(
     port: Annotated[int, typer.Option(min=1, max=65535)] = 8000,
     workers: Annotated[int, typer.Option(min=1, help="Processes that answer requests.")] = 1,
     fit_worker: Annotated[
-        bool, typer.Option("--worker/--no-worker", help="Also schedule and run fits.")
+        bool, typer.Option("--worker/--no-worker", help="Also run fits and timetables.")
     ] = True,
     log_level: LogLevel = Level.info,
 ) -> None:
@@ -47,7 +47,7 @@ def serve(
 
 @commands.command()
 def worker(log_level: LogLevel = Level.info) -> None:
-    """Schedule and run fits. Any number of workers may share a database."""
+    """Run fits and timetables, and send messages. Any number of workers may share a database."""
     from vlearn.cli import processes
 
     processes.work(log_level)

@@ -9,6 +9,7 @@ import typer
 
 from vlearn.cli.admin import open_service
 from vlearn.cli.files import DataFile, deliver
+from vlearn.errors import InvalidInput
 
 commands = typer.Typer()
 
@@ -29,8 +30,21 @@ def import_file(
         bool,
         typer.Option("--pilot", help="The rows teach the policy, and are no part of the trial."),
     ] = False,
+    measurements: Annotated[
+        bool,
+        typer.Option("--measurements", help="The file holds a wearable's or a sensor's readings."),
+    ] = False,
+    patient: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Whose readings they are, if the file does not say."),
+    ] = None,
 ) -> None:
-    """Add a file's decisions to a study: all or nothing, and never twice."""
+    """Add a file's decisions or readings to a study. Nothing is added twice."""
+    if (pilot and measurements) or (patient and not measurements):
+        raise InvalidInput("--patient goes with --measurements, and --pilot does not")
+    if measurements:
+        _import_readings(study, data, patient, dry_run)
+        return
     from vlearn.service import access, transfer
     from vlearn.tables.parsing.records import naming
 
@@ -63,6 +77,26 @@ def import_file(
         typer.echo(f"warning: {warning}", err=True)
 
 
+def _import_readings(study: str, data: Path, patient: str | None, dry_run: bool) -> None:
+    from vlearn.service import access
+    from vlearn.service.measurements import intake
+
+    with open_service() as service:
+        done = intake.import_file(service, access.COMMAND_LINE, study, data, patient, dry_run)
+    typer.echo("Dry run: nothing was stored." if dry_run else f"Imported into {study}.")
+    counts = {
+        "new readings": done.added,
+        "corrected": done.corrected,
+        "already stored": done.unchanged,
+    }
+    for label, count in (
+        counts | {f"left out: {why}": n for why, n in done.left_out.items()}
+    ).items():
+        typer.echo(f"{count:>11,}  {label}")
+    for note in done.notes:
+        typer.echo(f"note: {note}")
+
+
 @commands.command()
 def export(
     study: StudyName,
@@ -73,6 +107,9 @@ def export(
     dictionary: Annotated[
         bool, typer.Option("--dictionary", help="Only describe the columns.")
     ] = False,
+    measurements: Annotated[
+        bool, typer.Option("--measurements", help="Write the readings, and not the decisions.")
+    ] = False,
 ) -> None:
     """Write a study's decisions as CSV."""
     from contextlib import closing
@@ -80,6 +117,12 @@ def export(
     from vlearn.service import access, transfer
 
     with open_service() as service:
+        if measurements:
+            from vlearn.service.measurements import intake
+
+            with closing(intake.export_csv(service, access.COMMAND_LINE, study)) as readings:
+                deliver(readings, out)
+            return
         described = [transfer.dictionary_csv(service, study, form.value)]
         if dictionary:
             deliver(described, out)

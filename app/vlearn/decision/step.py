@@ -168,7 +168,8 @@ def _refusal(study: Study, moments: Moments, situation: Situation, row: int) -> 
     for name, variable in study.reported.items():
         if np.isnan(situation.inputs[name][row]):
             return missing_state(name, variable.missing == "last")
-    for name in () if row in moments.observed else study.derived:
+    blind = study.needs_readings and not moments.available[row]
+    for name in () if row in moments.observed or blind else study.derived:
         if np.isnan(situation.inputs[name][row]):
             cause = "cannot be worked out from this state, as when it divides by 0"
             return InvalidInput(f"derived.{name}: {cause}; amend the study", f"derived.{name}")

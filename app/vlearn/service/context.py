@@ -141,9 +141,14 @@ class Service:
         *,
         slow: bool = False,
         even_if_complete: bool = False,
+        in_turn: bool = False,
     ) -> Iterator[tuple[Connection, Trial]]:
-        """A transaction that has the whole study to itself, or `only` some patients."""
-        with self.database.write(slow=slow) as connection:
+        """A transaction that has the whole study to itself, or `only` some patients.
+
+        `in_turn` is for one of many in a row, which leaves room for other writers.
+        """
+        write = self.database.write_in_turn if in_turn else self.database.write
+        with write(slow=slow) as connection:
             lock(connection, study, only)
             trial = self.trial(connection, study)
             if not even_if_complete:

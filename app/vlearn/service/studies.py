@@ -10,12 +10,15 @@ from vlearn.messages import Reply
 from vlearn.service import changes
 from vlearn.service.access import Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
+from vlearn.service.delivery import channels
+from vlearn.service.delivery.planning import replan
+from vlearn.settings import settings as environment
 from vlearn.storage.db.database import lock
 from vlearn.storage.integrity import digest
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.queries import health
 from vlearn.storage.queries.logs import to_columns
-from vlearn.storage.records import fits, studies
+from vlearn.storage.records import fits, patients, readings, studies
 from vlearn.storage.values import SECOND, now
 from vlearn.study import Study
 from vlearn.study.amendments import TABLES, check_amendment
@@ -105,6 +108,16 @@ def amend(
             studies.restamp(connection, trial.id, revision=revision)
             if new.learning.schedule != old.learning.schedule:
                 studies.change(connection, trial.id, next_due=next_fit(new))
+            if (new.timetable, new.duration) != (old.timetable, old.duration) and (
+                new.timetable or old.timetable
+            ):
+                replan(
+                    connection,
+                    service.trial(connection, name),
+                    patients.everyone(connection, trial.id),
+                )
+            if new.outcome_windows.keys() - old.outcome_windows.keys():
+                readings.reopen(connection, trial.id)
             changed = [key for key in Study.model_fields if getattr(old, key) != getattr(new, key)]
             studies.add_event(
                 connection, trial.id, caller.actor, "study amended", revision=revision, keys=changed
@@ -184,7 +197,7 @@ def _status(connection: Connection, trial: Trial, row: Record | None) -> StudySt
 def _amended(old: Study, settings: Study | Mapping[str, Any]) -> Study:
     if isinstance(settings, Study):
         return settings
-    whole = {"name", "actions", "state"} <= settings.keys()
+    whole = {"name", "actions"} <= settings.keys() and ("state" in settings or not old.state)
     return Study.parse(settings) if whole else old.amended(settings)
 
 
@@ -211,7 +224,13 @@ def _check_amendment(connection: Connection, trial: Trial, new: Study) -> None:
 
 def _warnings(study: Study) -> Iterator[str]:
     limited = [name for name, rule in study.rules.items() if rule.max_per_day or rule.min_gap]
-    if limited and not (study.max_clock_error or study.simulated):
+    if (
+        study.delivery
+        and not study.delivery.dry_run
+        and (unset := channels.unset(study.delivery.channel, environment()))
+    ):
+        yield f"delivery.channel: nothing can be sent until the service has {', '.join(unset)}"
+    if limited and not (study.max_clock_error or study.simulated or study.timetable):
         yield (
             f"rules.{limited[0]}: its cap or gap is counted by the time that the phone sends, so a"
             ' wrong clock can defeat it; set max_clock_error, such as "15m"'

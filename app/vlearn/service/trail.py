@@ -1,11 +1,12 @@
 """Reading the audit trail: who did what to a study, when and why."""
 
+from datetime import datetime
 from typing import Annotated, Any
 
 from sqlalchemy import Connection
 
 from vlearn.messages import Reply
-from vlearn.reporting.words import count, version_name
+from vlearn.reporting.words import count, moment, version_name
 from vlearn.service.context import FromJson, Page, Service, Time, to_page
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import studies
@@ -67,6 +68,10 @@ def describe(connection: Connection, event: Record) -> tuple[str, list[str]]:
             what += f": number {token}"
         case {"added": added, "outcomes_added": outcomes}:
             what += f": {count(added, 'decision')} and {count(outcomes, 'late outcome')}"
+        case {"readings": readings}:
+            what += f": {readings:,}"
+        case {"until": until}:
+            what += f" until {moment(datetime.fromisoformat(until), 'UTC')} UTC"
         case {"keys": keys}:
             what += f": {', '.join(keys)}"
     return what, []

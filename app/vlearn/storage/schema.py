@@ -87,6 +87,7 @@ patients = Table(
     Column("last_at", BigInteger),
     Column("first_at", BigInteger),  # of the rows that have a time and not an index
     Column("withdrawn_at", BigInteger),
+    Column("paused_until", BigInteger),  # when a pause ends by itself
     _required("pilot", Boolean, default=False),
     Column("arm", Text),
     Column("baseline", Text),
@@ -100,6 +101,7 @@ patients = Table(
     Column("flag", Text),  # why the latest fit doubted their data
     _required("seal", BigInteger),
     UniqueConstraint("study_id", "name"),
+    Index("ix_patients_paused", "paused_until", **_only_where("paused_until IS NOT NULL")),
     # The audit trail refers to patients by id, so an erased one's must never be used again.
     sqlite_autoincrement=True,
 )
@@ -225,6 +227,83 @@ followups = Table(
     _part_of("patient_id", "patients", index=True),
     _required("followup", Text),
     *_receipt(),
+)
+
+# A reading is never changed. A correction is another row for the same moment.
+readings = Table(
+    "readings",
+    metadata,
+    _part_of("patient_id", "patients", primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("at", BigInteger, primary_key=True),
+    Column("version", Integer, primary_key=True),  # 0, and one more for each correction
+    _required("value", Double),
+    _required("received_at", BigInteger),
+    _required("turn", Integer),  # the patient's `turns` then, so only later rows have seen it
+    sqlite_with_rowid=False,
+)
+
+# The decisions whose outcomes are still to be worked out from readings.
+open_windows = Table(
+    "open_windows",
+    metadata,
+    _part_of("patient_id", "patients", primary_key=True),
+    Column("at", BigInteger, primary_key=True),
+    _part_of("study_id", "studies"),
+    _required("due_at", BigInteger),
+    Index(None, "study_id", "due_at"),
+)
+
+contacts = Table(
+    "contacts",
+    metadata,
+    _part_of("patient_id", "patients", primary_key=True, autoincrement=False),
+    Column("phone", Text, index=True),  # in E.164 form
+    Column("email", Text),
+)
+
+timetables = Table(
+    "timetables",
+    metadata,
+    _part_of("patient_id", "patients", primary_key=True, autoincrement=False),
+    _part_of("study_id", "studies"),
+    Column("times", Text),  # null is the study's
+    Column("next_at", BigInteger),  # null if no moment is to come
+    Column("next_key", Text),
+    Index(None, "study_id", "next_at"),
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("study_id", "studies"),
+    _part_of("patient_id", "patients", index=True),
+    Column("key", Text),  # of its decision; null for a test
+    _required("at", BigInteger),
+    Column("action", Text),
+    _required("message", Text),
+    _required("status", Text),
+    _required("attempts", Integer, default=0),
+    _required("due_at", BigInteger),  # of the next attempt, or of the answer to this one
+    Column("error", Text),
+    _required("changed_at", BigInteger),
+    Index(None, "study_id", "status", "due_at"),
+    sqlite_autoincrement=True,  # A late receipt names its message by id.
+)
+
+replies = Table(
+    "replies",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _part_of("study_id", "studies"),
+    _part_of("patient_id", "patients", index=True),
+    _required("provider_id", Text),
+    _required("received_at", BigInteger),
+    _required("meaning", Text),
+    Column("text", Text),
+    _required("unread", Boolean),
+    UniqueConstraint("study_id", "provider_id"),
 )
 
 fits = Table(

@@ -19,6 +19,8 @@ def check_amendment(
     objections = [("name", "cannot change")] if new.name != old.name else []
     if has_patients:
         objections += _of_arms(old, new)
+    if has_patients:
+        objections += _of_measurements(old, new)
     if has_rows:
         objections += _of_history(old, new)
     for table in TABLES if has_rows else ("baseline",) if has_patients else ():
@@ -44,6 +46,15 @@ def _of_arms(old: Study, new: Study) -> Objections:
         yield "randomization.stratify", "cannot change once patients are allocated within strata"
 
 
+def _of_measurements(old: Study, new: Study) -> Objections:
+    for name, before in old.measurements.items():
+        if name not in new.measurements or before.unit not in (None, new.measurements[name].unit):
+            yield (
+                f"measurements.{name}",
+                "cannot go or change its unit, since readings may be stored",
+            )
+
+
 def _of_history(old: Study, new: Study) -> Objections:
     for key in ("actions", "timezone"):
         if getattr(new, key) != getattr(old, key):
@@ -52,6 +63,13 @@ def _of_history(old: Study, new: Study) -> Objections:
         if new.derived.get(name) != definition:
             cause = "stored decisions and policies hold its values, so it cannot change or go"
             yield f"derived.{name}", f"{cause}; keep it, and add another under a new name"
+    for name, outcome in old.outcome.items():
+        if (now := new.outcome.get(name)) and (now.terms, now.next) != (
+            outcome.terms,
+            outcome.next,
+        ):
+            cause = "stored outcomes were worked out over its window, so that cannot change"
+            yield f"outcome.{name}", f"{cause}; keep it, and add another under a new name"
     if new.previous_actions < old.previous_actions:
         yield "previous_actions", "cannot be lowered, since stored policies use them"
     for name, variable in old.state.items():

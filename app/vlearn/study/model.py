@@ -20,20 +20,23 @@ from vlearn.study.components import (
     with_floors,
     within,
 )
+from vlearn.study.data.windows import Window
 from vlearn.study.document import merge, read_settings
 from vlearn.study.expressions import Expression
 from vlearn.study.protocol.zones import study_timezone
 from vlearn.study.spec.columns import Columns
+from vlearn.study.spec.delivery import Delivery, Replies, Timetable, check_delivery
 from vlearn.study.spec.derived import CLOCK, Derived, compile_derived
 from vlearn.study.spec.design import Design, check_design
 from vlearn.study.spec.effects import PRIMARY, WITHDRAWN, AnalysisPlan
 from vlearn.study.spec.estimator import Estimator
 from vlearn.study.spec.evaluation import Evaluation
 from vlearn.study.spec.factors import read_actions, widest_choice
+from vlearn.study.spec.measurements import Lookback, Measurement, OutcomeVariable
 from vlearn.study.spec.messages import Bank, Texts
 from vlearn.study.spec.monitoring import Monitoring
 from vlearn.study.spec.prior import Expected, Stated, stated
-from vlearn.study.spec.section import Duration, explain, refuse, suggest
+from vlearn.study.spec.section import Duration, explain, refuse, seconds, suggest
 from vlearn.study.spec.settings import Learning, Randomization
 from vlearn.study.spec.variables import Label, StateVariable, Variable, feature_names
 
@@ -57,9 +60,11 @@ class Study(Design):
 
     state: dict[str, StateVariable] = Field(default={}, max_length=limits.VARIABLES)
     """What the app sends with each decision."""
+    measurements: dict[str, Measurement] = Field(default={}, max_length=limits.VARIABLES)
+    """Streams of readings, which [derived] and [outcome] summarize over windows of time."""
     derived: dict[str, Derived] = Field(default={}, max_length=limits.VARIABLES)
     """What vlearn works out: an expression, or a running sum or mean. It joins the state."""
-    outcome: dict[str, Variable] = Field(default={}, max_length=limits.VARIABLES)
+    outcome: dict[str, OutcomeVariable] = Field(default={}, max_length=limits.VARIABLES)
     """What the app reports later, if anything."""
     utility: str | None = None
     """An expression; left out, it is the outcome field named utility."""
@@ -86,6 +91,9 @@ class Study(Design):
     effects: AnalysisPlan = AnalysisPlan()
     monitoring: Monitoring = Monitoring()
     columns: Columns = Columns()
+    timetable: Timetable | None = None
+    delivery: Delivery | None = None
+    replies: Replies | None = None
     analyses: dict[str, AnalysisPlan] = Field(default={}, max_length=limits.VARIABLES)
     """Further prespecified analyses, by name. Each takes the keys of [effects]."""
     followup: dict[str, Variable] = Field(default={}, max_length=limits.VARIABLES)
@@ -235,7 +243,38 @@ class Study(Design):
     def derivations(self) -> dict[str, Expression]:
         """Each derived variable's expression, after those that it uses."""
         past = {name: one for name, one in self.after.items() if not name.startswith("next.")}
-        return compile_derived(self.derived, self.before, past)
+        measured = {f"measured.{name}": one.variable for name, one in self.measurements.items()}
+        return compile_derived(self.derived, self.before, past, measured)
+
+    @cached_property
+    def state_windows(self) -> dict[str, Window]:
+        """The derived variables that summarize readings."""
+        return {
+            name: Window.of(one, one.over or "", self.measurements, f"derived.{name}")
+            for name, one in self.derived.items()
+            if isinstance(one, Lookback) and one.is_measured
+        }
+
+    @cached_property
+    def outcome_windows(self) -> dict[str, Window]:
+        return {
+            name: Window.of(one, one.next, self.measurements, f"outcome.{name}")
+            for name, one in self.outcome.items()
+            if one.next
+        }
+
+    @cached_property
+    def needs_readings(self) -> list[str]:
+        """The windows with nothing to stand in for them. If one is empty, no action is drawn."""
+        return [
+            name for name in self.state_windows if getattr(self.derived[name], "first", 0) is None
+        ]
+
+    @cached_property
+    def outcome_due(self) -> float:
+        """The seconds after a decision from which an outcome that has not come is missing."""
+        waits = [(one.reach + one.late) / 1e6 for one in self.outcome_windows.values()]
+        return max([seconds(self.monitoring.outcome_within), *waits])
 
     @cached_property
     def conditions(self) -> dict[str, Expression]:
@@ -329,6 +368,7 @@ class Study(Design):
         _ = self.utility_expression, self.derivations, self.conditions, self.stated_priors
         if self.prior and not self.estimator.is_default_search:
             raise refuse("prior", "only the default search takes one; remove it, or [estimator]")
+        _ = self.state_windows, self.outcome_windows
         self.columns.check(
             [*self.reported, *self.derived, *self.outcome], self.actions, self.followup
         )
@@ -336,6 +376,7 @@ class Study(Design):
         self.effects.check(self.before, self.after)
         self.evaluation.check(self.variables)
         self.monitoring.check(self.state)
+        check_delivery(self.timetable, self.delivery, self.replies, self.state, self.outcome)
         try:
             self.model_dump_json()
         except ValueError:
@@ -381,6 +422,11 @@ class Study(Design):
             if variable.lags or variable.missing == "last":
                 cause = "is sent once, so it has no lags and no last value"
                 raise refuse(f"baseline.{name:.200}", f"{cause}; remove that key")
+        for name in self.measurements:
+            if not name.isascii() or not name.isidentifier() or keyword.iskeyword(name):
+                raise refuse(
+                    f"measurements.{name:.200}", "is not a usable name; use letters, digits and _"
+                )
         taken = set(RESERVED)
         for table in ("state", "outcome", "baseline", "derived"):
             for name in getattr(self, table):

@@ -6,6 +6,7 @@ from typing import Any
 
 from vlearn.study.model import Study
 from vlearn.study.spec.effects import AnalysisPlan
+from vlearn.study.spec.variables import Variable
 
 DIGEST_LENGTH = 16
 
@@ -25,7 +26,7 @@ def defaults(study: Study) -> dict[str, Any]:
 
 def shared(study: Study) -> dict[str, Any]:
     """What bears on every analysis: the clusters, and the values that stand in for outcomes."""
-    outcomes = {f"outcome.{name}": one for name, one in study.outcome.items()}
+    outcomes: dict[str, Variable] = {f"outcome.{name}": one for name, one in study.outcome.items()}
     outcomes |= {f"followup.{name}": one for name, one in study.followup.items()}
     found = {f"{name}.missing": one.missing for name, one in outcomes.items()}
     return {

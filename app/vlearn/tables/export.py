@@ -108,7 +108,7 @@ def _zones(study: Study, rows: pl.DataFrame) -> tuple[list[str], np.ndarray]:
 def to_log(study: Study, rows: pl.DataFrame) -> Log:
     """The log of stored rows."""
 
-    def numbers(table: str, variables: dict[str, Variable]) -> dict[str, np.ndarray]:
+    def numbers(table: str, variables: Mapping[str, Variable]) -> dict[str, np.ndarray]:
         columns = {name: rows[f"{table}.{name}"] for name in variables}
         for name, variable in variables.items():
             if variable.levels:

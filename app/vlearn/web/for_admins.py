@@ -16,6 +16,7 @@ from vlearn.service import oversight, studies, trail, transfer
 from vlearn.service.access import Access
 from vlearn.service.context import Service
 from vlearn.service.fitting import fits, versions
+from vlearn.service.measurements import intake
 from vlearn.service.patients import participation
 from vlearn.storage.paging import Window
 from vlearn.web import forms
@@ -154,6 +155,8 @@ def import_file(
     file: UploadFile | None = None,
     pilot: Flag = False,
     anyway: Flag = False,
+    measurements: Flag = False,
+    patient: Text = "",
 ) -> Response:
     if file is None or not file.filename:
         raise InvalidInput("no file came with the form; choose it again", "file")
@@ -161,6 +164,13 @@ def import_file(
         path = Path(folder) / "upload"
         with path.open("wb") as copy:
             shutil.copyfileobj(file.file, copy)
+        if measurements:
+            taken = intake.import_file(
+                service, caller, trial.study.name, path, patient.strip() or None, dry_run
+            )
+            return show(
+                request, "import.html", name=file.filename, done=None, taken=taken, typed=typed
+            )
         done = transfer.import_file(
             service,
             caller,

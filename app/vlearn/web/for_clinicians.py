@@ -9,6 +9,7 @@ from vlearn.service import oversight
 from vlearn.service.access import Access
 from vlearn.service.explain import logged_states, reasons
 from vlearn.service.fitting import versions
+from vlearn.service.measurements import intake
 from vlearn.service.monitoring import health, wild_values
 from vlearn.service.patients import participation, progress
 from vlearn.storage.paging import Window
@@ -54,6 +55,7 @@ def patient_page(
     record = patient_record(service, caller, trial, patient)
     found = participation.history(service, study, patient, Window(cursor, ROWS, newest_first=True))
     explained, no_offer = None, None
+    times = [one.at for one in found.items if one.at]
     try:
         explained = reasons.explain(
             service, study, patient, {}, logged_states.states(service, study)
@@ -68,6 +70,7 @@ def patient_page(
         cursor=cursor,
         by=by,
         fared=progress.of_patient(service, study, patient),
+        readings=intake.around(service, study, patient, times[-1], times[0]) if times else {},
         wild=wild_values.wildest(service, study, patient),
         explained=explained,
         no_offer=no_offer,

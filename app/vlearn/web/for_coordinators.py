@@ -1,6 +1,6 @@
 """The pages and forms that say who takes part. None of them shows a result."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Annotated
 
 from fastapi import Form, Request, Response
@@ -12,6 +12,7 @@ from vlearn.messages import Enrolment
 from vlearn.service import access
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import Service, Trial
+from vlearn.service.delivery import contacts, outbox
 from vlearn.service.patients import participation, roster
 from vlearn.storage.paging import Window
 from vlearn.storage.values import now, to_datetime
@@ -61,7 +62,15 @@ def enrol(
 def enrolment(
     request: Request, service: TheService, caller: TheCaller, trial: TheTrial, patient: PatientName
 ) -> Response:
-    return show(request, "enrolment.html", **patient_record(service, caller, trial, patient))
+    study, sends = trial.study.name, trial.study.delivery
+    return show(
+        request,
+        "enrolment.html",
+        **patient_record(service, caller, trial, patient),
+        reach=sends and contacts.read(service, study, patient),
+        messages=sends
+        and outbox.listing(service, caller, study, Window(None, 5, True), patient).items,
+    )
 
 
 @router.post(PATIENT + "/details")
@@ -81,8 +90,9 @@ def set_status(
     study: Name,
     patient: PatientName,
     status: Annotated[participation.Status, Form()],
+    until: Annotated[datetime | None, Form()] = None,
 ) -> Response:
-    participation.set_status(service, caller, study, patient, status)
+    participation.set_status(service, caller, study, patient, status, until)
     return go_to(f"{patient_path(patient, study)}/enrolment")
 
 
@@ -126,7 +136,14 @@ def revoke_token(
 
 def _details(trial: Trial, typed: dict[str, str]) -> Enrolment:
     baseline = forms.values(trial.study.baseline, typed, "baseline.")
-    return forms.parse(Enrolment, timezone=typed.get("timezone") or None, baseline=baseline)
+    reach: dict[str, object] = {}
+    if contact := {name: typed[name] for name in ("phone", "email") if name in typed}:
+        reach["contact"] = contact
+    if "times" in typed:
+        reach["times"] = [one.strip() for one in typed["times"].split(",") if one.strip()] or None
+    return forms.parse(
+        Enrolment, timezone=typed.get("timezone") or None, baseline=baseline, **reach
+    )
 
 
 def _is_enrolled(service: Service, trial: Trial, patient: str) -> bool:

@@ -49,7 +49,7 @@ def in_plain_words(message: str, field: str | None, study: Study | None) -> str:
     """A refusal, with the label of the field at fault in place of its path."""
     name = (field or "").removeprefix("state.").removeprefix("baseline.")
     if study is None or name == field or name not in study.variables | tracked(study):
-        return words.sentence(message)
+        return words.sentence(message.removeprefix("contact."))
     cause = message.partition(": ")[2].replace("; send ", "; enter ")
     return f"{words.label(name, study)}: {cause}."
 

@@ -11,6 +11,7 @@ from vlearn.web import (
     for_clinicians,
     for_coordinators,
     for_staff,
+    messages,
     study_editor,
     what_if,
 )
@@ -23,6 +24,8 @@ ROUTERS = [
     for_coordinators.router,
     for_clinicians.router,
     what_if.router,
+    messages.staff,
+    messages.coordinators,
     for_admins.router,
     for_admins.uploads,
     study_editor.router,

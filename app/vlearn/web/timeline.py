@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vlearn.arrays import Floats
 from vlearn.reporting import words
 from vlearn.reporting.charts import (
     GREY,
@@ -22,9 +23,11 @@ from vlearn.reporting.trends import By
 from vlearn.service.patients.participation import LoggedDecision
 from vlearn.service.patients.progress import Fared
 from vlearn.study import Study
+from vlearn.study.data.windows import Readings
 from vlearn.study.spec.variables import Value
 
 MOST_VARIABLES = 6
+MOST_POINTS = 400
 GAP = 2.5  # times a patient's usual step; a line stops at a longer one, such as a night
 STRIP = 96  # the height of one plot of a timeline
 
@@ -43,6 +46,7 @@ def strips(
     newest_first: Sequence[LoggedDecision],
     fared: Mapping[float, Fared],
     by: By,
+    readings: Mapping[str, Readings],
 ) -> list[Chart]:
     """Strips on one time axis: the states, the actions, their probabilities and the utility."""
     indexed = newest_first[0].at is None
@@ -55,7 +59,14 @@ def strips(
     by_day = by == "day" and not indexed
     times = np.array([one.day for one in results] if by_day else [time_of(one) for one in rows])
     axis = time_axis(zone, "decision" if indexed else by)
-    labelled = replace(axis, include=times[[0, -1]].tolist())
+    # Readings keep their distance from the first decision, on either axis.
+    per_second, first = 1 / 86400 if by_day else 1, time_of(rows[0])
+    streams = {
+        name: _thinned(times[0] + per_second * (one.at / 1e6 - first), one.value)
+        for name, one in list(readings.items())[: 0 if indexed else MOST_VARIABLES]
+    }
+    every = np.concatenate([times, *(at for at, _ in streams.values())])
+    labelled = replace(axis, include=[every.min(), every.max()])
     bare, joined = replace(labelled, quiet=True), unbroken(times, GAP)
 
     def numbers(up: Axis, values: Sequence[Value | None], across: Axis = bare) -> Chart:
@@ -81,6 +92,12 @@ def strips(
         label, values = words.label(name, study, unit=True), [one.state.get(name) for one in rows]
         named = variable.levels
         charts.append(levels(label, named, values) if named else numbers(Axis(label), values))
+    for name, (at, heights) in streams.items():
+        unit, averaged = study.measurements[name].unit, len(at) < len(readings[name].at)
+        label = f"Readings of {name}" + f" ({unit})" * bool(unit) + ", averaged" * averaged
+        up = Axis(label) if len(at) else Axis(f"{label}: none has come", include=[0, 1])
+        line = Series("", at, heights, colour=INK, joined=unbroken(at, GAP) if len(at) else True)
+        charts.append(line_chart(f"{label} over time", [line], bare, up, height=STRIP))
     if len(study.actions) == 2:
         up = chance_axis(study, [(1, study.actions[1])])
         charts.append(numbers(up, [_chance_of_treatment(study, one) for one in rows]))
@@ -91,6 +108,16 @@ def strips(
             charts.append(levels("Action drawn", study.actions, drawn))
         charts.append(numbers(up, [one.probability for one in rows]))
     return [*charts, numbers(Axis("Utility"), [one.utility for one in results], labelled)]
+
+
+def _thinned(at: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Too many readings to draw become their means in even stretches of time."""
+    if len(at) <= MOST_POINTS:
+        return at, values
+    _, stretch, counts = np.unique(
+        (at - at[0]) * MOST_POINTS // np.ptp(at), return_inverse=True, return_counts=True
+    )
+    return np.bincount(stretch, at) / counts, np.bincount(stretch, values) / counts
 
 
 def _chance_of_treatment(study: Study, decision: LoggedDecision) -> float | None:

@@ -30,7 +30,7 @@ def finish(document: Json) -> Json:
 
 def _add_token_and_problems(operation: Json) -> None:
     public = operation["tags"] == ["anyone"]
-    operation["security"] = [] if public else [{"token": []}]
+    operation["security"] = [] if public or operation["tags"] == ["twilio"] else [{"token": []}]
     for status in [503] if public else [401, 403, 404, 409, 413, 422, 503]:
         content = {MEDIA_TYPE: {"schema": ref("Problem")}}
         reply = {"description": HTTPStatus(status).phrase, "content": content}
@@ -69,7 +69,7 @@ def _study_file(schemas: dict[str, Json]) -> dict[str, Json]:
     schemas["Study"]["required"] += ["actions", "state"]
     del schemas["Study"]["properties"]["actions"]["minItems"]
     keys["reason"] = {"type": "string", "description": "For the audit trail; it is not kept here."}
-    for name in ("Variable", "StateVariable"):
+    for name in ("Variable", "StateVariable", "OutcomeVariable"):
         schemas[name]["properties"]["levels"]["anyOf"][0]["items"] = {"type": ["string", "integer"]}
     study["examples"] = [{"name": "walking", "actions": ["none", "prompt"], "state": {"steps": {}}}]
     changes = {

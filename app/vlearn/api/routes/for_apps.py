@@ -9,6 +9,8 @@ from vlearn.api.parameters import PATIENT, Name
 from vlearn.messages import (
     Decision,
     DecisionRequest,
+    Intake,
+    MeasurementRequest,
     Observation,
     ObservationRequest,
     Outcome,
@@ -23,6 +25,7 @@ from vlearn.service.access import Access
 from vlearn.service.decisions import observations, schedules
 from vlearn.service.decisions.decide import Answer, Ask
 from vlearn.service.decisions.outcomes import Report
+from vlearn.service.measurements import intake
 
 router = guarded(Access.APP)
 _RETRY = "A retry, answered as it was the first time"
@@ -74,6 +77,15 @@ async def observe_queue(
     """Log all that a phone has queued, with the true states and any outcomes."""
     asked = request.app.state.service, request.state.caller, study, patient, body
     return _json(await asyncio.to_thread(observations.store, *asked))
+
+
+@router.post(PATIENT + "/measurements", response_model=Intake)
+async def record_measurements(
+    request: Request, study: Name, patient: Name, body: MeasurementRequest
+) -> Response:
+    """Store readings of a wearable or a sensor, however late. A repeat changes nothing."""
+    asked = request.app.state.service, request.state.caller, study, patient, body
+    return _json(await asyncio.to_thread(intake.record, *asked))
 
 
 @router.put(PATIENT + "/decisions/{key}/outcome", response_model=Outcome)

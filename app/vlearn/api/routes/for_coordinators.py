@@ -15,6 +15,7 @@ from vlearn.api.parameters import (
     TheCaller,
     TheEditor,
     TheService,
+    Until,
 )
 from vlearn.messages import Enrolment, Reported
 from vlearn.service import access, studies
@@ -73,10 +74,10 @@ def enrol_patient(
 
 @participation.post(PATIENT + "/pause")
 def pause_patient(
-    service: TheService, caller: TheEditor, study: Name, patient: Name
+    service: TheService, caller: TheEditor, study: Name, patient: Name, until: Until
 ) -> PatientStatus:
     """Until they are resumed, their decisions are the first action with probability 1."""
-    return patients.set_status(service, caller, study, patient, "paused")
+    return patients.set_status(service, caller, study, patient, "paused", until)
 
 
 @router.post(PATIENT + "/resume")

@@ -21,6 +21,7 @@ from vlearn.api.parameters import STUDY, Name, TheCaller, TheService, TheUploade
 from vlearn.errors import InvalidInput, VlearnError
 from vlearn.service import studies, transfer
 from vlearn.service.access import Access
+from vlearn.service.measurements import intake
 from vlearn.service.transfer import Imported
 from vlearn.tables.export import Form
 
@@ -128,6 +129,12 @@ def export_decisions(
 ) -> Response:
     """One row for each decision, as of one moment."""
     return _Download(transfer.export_csv(service, caller, study, form), f"{study}-{form}")
+
+
+@router.get(STUDY + "/measurements.csv", response_class=Response, responses=_CSV)
+def export_measurements(service: TheService, caller: TheCaller, study: Name) -> Response:
+    """Every reading, at its latest value."""
+    return _Download(intake.export_csv(service, caller, study), f"{study}-measurements.csv")
 
 
 @router.get(STUDY + "/dictionary.csv", response_class=Response, responses=_CSV)

@@ -65,10 +65,13 @@ def _derive(archive: Archive, draws: Sequence[Draw]) -> Iterator[Difference]:
     with_policies = patients.with_ids(archive.connection, ids, version) if version else {}
     own = {patient: personal_policy(study, one) for patient, one in with_policies.items()}
     personal = [own.get(row.patient_id) for row in rows]
+    inputs = to_columns(memory.recorded, [row.inputs for row in rows])
+    for name in study.derived if study.needs_readings else ():
+        inputs[name] = np.nan_to_num(inputs[name])  # It is missing only where nothing was drawn.
     served = serve(
         study,
         None if version is None else archive.policy(version),
-        to_columns(memory.recorded, [row.inputs for row in rows]),
+        inputs,
         to_allowed([row.allowed for row in rows], len(study.actions)),
         personal,
         to_arms(study, [owner.arm for owner in owners]),

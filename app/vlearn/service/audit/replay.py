@@ -5,6 +5,7 @@ decision step. Patients go side by side, so that one array operation serves many
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from datetime import timedelta, timezone
 from functools import partial
 
@@ -20,6 +21,7 @@ from vlearn.service.decisions import memories
 from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
 from vlearn.storage.queries.logs import to_allowed, to_columns
+from vlearn.storage.records.readings import window_values
 from vlearn.storage.values import SECOND, load, to_flags
 from vlearn.study import Inputs, Study
 from vlearn.study.memory import Memory
@@ -56,6 +58,8 @@ def _check(archive: Archive, batch: Sequence[Replayed]) -> Iterator[Difference]:
     # An entry's inputs rest on states that were only assumed, so its rules are checked from them.
     held = memory.blank(0) if ahead else _recall(archive, memory, batch)
     moments = _moments(study, batch, held, stored["clock.hour"])
+    if study.state_windows and not ahead:
+        moments = replace(moments, supposed=_measured(archive, study, rows, moments))
     inputs = stored if ahead else step.read(memory, moments)
     # An earlier release stored fewer of the inputs that every decision has.
     names = memory.recorded.keys() & (memory.recorded if rows[0].step else load(rows[0].inputs))
@@ -103,6 +107,20 @@ def _moments(study: Study, batch: Sequence[Replayed], held: Floats, hour: Floats
             for (past, row), own in zip(batch, then, strict=True)
         ],
     )
+
+
+def _measured(
+    archive: Archive, study: Study, rows: Sequence[Record], moments: step.Moments
+) -> Inputs:
+    """Each window, from the readings that had come before its row."""
+    zones = (moments.zones[one] for one in moments.zone)
+    found = [
+        window_values(
+            archive.connection, study.state_windows, row.patient_id, row.at, zone, row.turn
+        )
+        for row, zone in zip(rows, zones, strict=True)
+    ]
+    return {name: np.array([one[name] for one in found]) for name in study.state_windows}
 
 
 def _zones_then(study: Study, rows: Sequence[Record], hour: Floats) -> list[str | None]:

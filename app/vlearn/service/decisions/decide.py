@@ -18,9 +18,10 @@ from vlearn.service.decisions.requests import Ask as Ask
 from vlearn.service.decisions.requests import Identified, admit, identify
 from vlearn.service.decisions.rows import Row, to_decision, to_observation, to_rows
 from vlearn.service.decisions.schedules import entry_for
+from vlearn.service.delivery import outbox
 from vlearn.service.patients import enrolment
 from vlearn.storage import schema
-from vlearn.storage.records import decisions, patients, schedules
+from vlearn.storage.records import decisions, patients, readings, schedules
 from vlearn.storage.records.patients import Patient
 
 
@@ -61,7 +62,7 @@ def decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> A
     for ask in asks:
         try:
             one = identify(trial.study, known.get(ask.patient) or Patient(ask.patient), ask.request)
-            one.earliest = ask.earliest
+            one.earliest, one.may_be_late = ask.earliest, ask.may_be_late
             asked.append(one)
         except VlearnError as error:
             answers[ask.patient] = error
@@ -103,7 +104,7 @@ def _store(
     after = remember(trial.memory, asked, made.situation.inputs, made.given, made.allowed)
 
     answers: Answers = {}
-    kept, not_followed = {}, []
+    kept, not_followed, to_send = {}, [], []
     for n, row in enumerate(to_rows(trial, moments, decided)):
         (one, moment), patient = fresh[n], moments[n].patient
         if n in made.refusals:
@@ -116,7 +117,8 @@ def _store(
         if moment.entry:
             schedules.settle(connection, moment.entry.id, withheld=n in made.withheld)
         if one.observed is None:
-            answers[patient.name] = Answer(to_decision(study, patient, row), True)
+            answers[patient.name] = Answer(reply := to_decision(study, patient, row), True)
+            to_send += [(kept[patient], reply)] if study.delivery else []
         else:
             answers[patient.name] = Answer(to_observation(study, kept[patient], one.observed), True)
             if moment.entry and one.observed != row["action"]:
@@ -127,6 +129,9 @@ def _store(
             stored = decisions.of_entry(connection, entry_id)
             decisions.add_fallback(connection, one.patient, stored.id, given, one.at)
         patients.save(connection, kept)
+        if study.outcome_windows:
+            readings.open_windows(connection, list(kept.values()))
+        outbox.enqueue(connection, trial, to_send)
     return answers
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import isnan
 
 import numpy as np
 from sqlalchemy import Connection
@@ -16,6 +17,7 @@ from vlearn.service.decisions import memories
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import neighbours
 from vlearn.storage.queries.logs import to_allowed, to_arms
+from vlearn.storage.records import readings
 from vlearn.storage.records.patients import Patient
 from vlearn.study import Inputs, Study
 
@@ -61,6 +63,8 @@ def take_step(
         served.append(serve(study, trial.policy, inputs, allowed, personal, arm))
         return served[0].probabilities
 
+    for moment in moments if study.state_windows else ():
+        _measure(connection, study, moment)
     asked = gather(connection, trial, moments, ahead)
     chances = np.array([uniform(trial.secret, one.patient.name, one.key) for one in moments])
     decisions = step.decide(trial.memory, asked, server, chances)
@@ -94,6 +98,17 @@ def gather(
         },
         ahead=ahead,
     )
+
+
+def _measure(connection: Connection, study: Study, moment: Moment) -> None:
+    """Give a moment its windows of readings. Without one that it needs, it is unavailable."""
+    zone = moment.zone or study.timezone
+    found = readings.window_values(
+        connection, study.state_windows, moment.patient.id, moment.at, zone
+    )
+    moment.supposed = {**found, **moment.supposed}
+    if moment.observed is None and any(isnan(moment.supposed[one]) for one in study.needs_readings):
+        moment.available = False
 
 
 def as_scheduled(study: Study, entry: Record) -> step.Scheduled:

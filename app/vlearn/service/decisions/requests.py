@@ -25,6 +25,7 @@ class Ask:
     patient: str
     request: DecisionRequest
     earliest: int | None = None  # see `times.earliest_start`; a queue settles it for its entries
+    may_be_late: bool = False  # as the timetable is, after an outage
 
 
 @dataclass(eq=False, slots=True)
@@ -36,6 +37,7 @@ class Identified:
     fingerprint: str
     observed: int | None  # the action of an observation
     earliest: int | None = None
+    may_be_late: bool = False
 
 
 def identify(
@@ -62,7 +64,7 @@ def admit(trial: Trial, one: Identified, *, ahead: bool = False) -> Moment:
     """The moment of a new request. `ahead` is for the entry of a schedule."""
     study, patient, live = trial.study, one.patient, one.observed is None
     check_patient(study, patient, None if live else one.at)
-    times.check_clock(study, one.at, may_be_early=ahead, may_be_late=not live)
+    times.check_clock(study, one.at, may_be_early=ahead, may_be_late=one.may_be_late or not live)
     earliest = one.earliest
     if one.at < (times.earliest_start(study, patient, [one.at]) if earliest is None else earliest):
         raise times.clock_error("long before the patient's other rows, and would move their start")

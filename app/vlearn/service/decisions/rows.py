@@ -26,6 +26,7 @@ def to_rows(trial: Trial, moments: Sequence[Moment], decided: Decided) -> list[R
     study, recorded, decisions = trial.study, trial.memory.recorded, decided.decisions
     situation, served = decisions.situation, decided.served
     states = _documents(study.reported, [[one.state[n] for one in moments] for n in study.reported])
+    states = states or ["{}"] * len(moments)
     inputs = _documents(recorded, [situation.inputs[name].tolist() for name in recorded])
     arrays = (served.probabilities, served.learned, served.epsilon, situation.paused)
     probabilities, learned, epsilon, paused = (one.tolist() for one in arrays)

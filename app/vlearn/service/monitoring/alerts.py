@@ -30,6 +30,9 @@ Kind = Literal[
     "action_rates",
     "over_budget",
     "state_drift",
+    "failed_messages",
+    "unread_replies",
+    "overdue_timetable",
 ]
 
 FEWEST_ROWS = 30
@@ -109,13 +112,16 @@ class RecentDecisions:
 def missing_outcomes(recent: RecentDecisions, now: int) -> Iterator[Alert]:
     study, within = recent.study, recent.study.monitoring.outcome_within
     for name, variable in study.outcome.items():
-        due = recent.having(name, recent.window(now - span(within)))
+        due = recent.having(name, recent.window(now - round(study.outcome_due * SECOND)))
         needed = f"outcome.{name}" in study.utility_expression.names and variable.missing is None
         missing = int(np.isnan(recent.outcome[name][due]).sum())
         if needed and missing >= max(5, MISSING_SHARE * due.sum()):
+            wait, cure = within, "the app reports it"
+            if variable.next:
+                wait, cure = "its readings were due", "the devices are worn and their data comes in"
             message = (
                 f"{missing:,} of {due.sum():,} recent decisions have no outcome.{name} after"
-                f" {within}, so no fit learns from them; check that the app reports it."
+                f" {wait}, so no fit learns from them; check that {cure}."
             )
             yield Alert(kind="missing_outcomes", subject=name, message=message, count=missing)
 

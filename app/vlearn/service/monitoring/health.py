@@ -10,6 +10,7 @@ from vlearn.analysis.checks import wild
 from vlearn.messages import Reply
 from vlearn.service.context import Service, Time, Trial
 from vlearn.service.decisions.times import YEAR_2000
+from vlearn.service.delivery.alerts import of_delivery
 from vlearn.service.fitting.fits import due
 from vlearn.service.monitoring import alerts
 from vlearn.service.monitoring.alerts import Alert, RecentDecisions, span
@@ -60,6 +61,7 @@ def check(service: Service, study: str) -> Health:
             _extreme_data(everyone, recent),
             _clock_jumps(connection, trial, ongoing, moment),
             _refused_requests(refused),
+            of_delivery(connection, trial, moment),
             _silent_patients(trial, silent),
             _of_decisions(recent, moment) if recent else (),
         )
@@ -204,7 +206,7 @@ def _clock_jumps(
     study, since = trial.study, moment - DAY
     gaps = [span(rule.min_gap) for rule in study.rules.values() if rule.min_gap]
     capped = any(rule.max_per_day for rule in study.rules.values())
-    if study.max_clock_error or study.simulated or not (gaps or capped):
+    if study.max_clock_error or study.simulated or study.timetable or not (gaps or capped):
         return
     tolerance = max(min([HOUR, *gaps]), LEAST_JUMP)
     # A jump has a wrong time on one side or the other.
@@ -258,7 +260,7 @@ def _recent(
     heard = _last_heard(one for one in ongoing if not one.excluded)
     # Windows end at the latest decision, so that trouble does not vanish when the app stops.
     end, window = min(moment, max(heard.values(), default=0)), span(settings.window)
-    since = min(end - window, moment - span(settings.outcome_within)) - window
+    since = min(end - window, moment - round(trial.study.outcome_due * SECOND)) - window
     among = [patient for patient, at in heard.items() if at >= since]
     if not (rows := health.sample(connection, among, max(since, YEAR_2000))):
         return None

@@ -34,7 +34,7 @@ class FollowUp:
         inputs = resolve(study, log, doses=False)
         expression = study.effects.outcome_expression(study.after) or study.utility_expression
         outcome, _ = evaluate_after(study, log, inputs, expression)
-        due = log.available & (log.time <= self.now - seconds(study.monitoring.outcome_within))
+        due = log.available & (log.time <= self.now - study.outcome_due)
         kinds: dict[str, Bools] = {
             "decisions": np.ones(len(log), dtype=bool),
             "available": log.available,

@@ -10,6 +10,8 @@ from vlearn.messages import Enrolment
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import Trial
 from vlearn.service.decisions.times import to_moment
+from vlearn.service.delivery import contacts
+from vlearn.service.delivery.planning import replan
 from vlearn.storage.records import enrolments, patients, studies
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.values import dump, load
@@ -29,17 +31,23 @@ def apply(
     changes = _zone(study, patient, given) | _baseline(study, caller, patient, given)
     for name, value in changes.items():
         setattr(patient, name, value)
-    if not patient.id:
+    if new := not patient.id:
         baseline_of(study, patient)
         join(connection, trial, [patient])
-        studies.add_event(connection, trial.id, caller.actor, "patient enrolled", patient.id)
     elif changes:
         patients.change(connection, patient.id, **changes)
-        keys = [key for key in ("timezone", "baseline") if key in changes]
+    keys: list[str] = [key for key in ("timezone", "baseline") if key in changes]
+    keys += contacts.apply(connection, trial, caller, patient, given)
+    if new:
+        studies.add_event(connection, trial.id, caller.actor, "patient enrolled", patient.id)
+    elif keys:
         studies.add_event(
             connection, trial.id, caller.actor, "patient changed", patient.id, keys=keys
         )
+    if study.timetable:
+        replan(connection, trial, [patient])
     unknown = [f"baseline.{name}" for name in given.baseline if name not in study.baseline]
+    unknown += contacts.unused(study, given)
     return [key[:200] for key in [*(given.model_extra or ()), *unknown][:100]]
 
 

@@ -1,28 +1,32 @@
 """Enrol, stop, exclude and erase patients, and read their history."""
 
 from collections import defaultdict
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from sqlalchemy import Connection
 
-from vlearn.errors import Conflict
+from vlearn.errors import Conflict, Forbidden, InvalidInput
 from vlearn.messages import Enrolment, PolicyUsed, Reply
 from vlearn.service import changes
-from vlearn.service.access import Caller
+from vlearn.service.access import Access, Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, no_such_patient, to_page
 from vlearn.service.decisions.moments import personal_policy
 from vlearn.service.decisions.rows import is_fixed, policy_used
 from vlearn.service.decisions.times import YEAR_2000
+from vlearn.service.delivery.planning import replan
 from vlearn.service.patients import enrolment
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import decisions, patients, studies
-from vlearn.storage.values import SECOND, load, now
+from vlearn.storage.values import DAY, SECOND, load, now, to_datetime, to_micros
 from vlearn.study import Study
+from vlearn.study.protocol.zones import to_zone
 from vlearn.study.spec.arms import LEARNED
 from vlearn.study.spec.variables import Value
 
 Status = Literal["active", "paused", "withdrawn"]
 Decider = Literal["pause", "unavailable", "file", "elsewhere", "arm", "rules", "start", "policy"]
+END_OF_PAUSE = Caller("admin", "the end of the pause")
 
 
 class Patient(Reply):
@@ -41,6 +45,8 @@ class Patient(Reply):
 
 class PatientStatus(Patient):
     baseline: dict[str, Value]
+    paused_until: Time | None
+    """When their pause will end by itself."""
     ends_at: Time | None
     """When their part will have lasted the study's duration."""
     personal: int | None
@@ -119,20 +125,72 @@ def enrol(
 
 
 def set_status(
-    service: Service, caller: Caller, study: str, name: str, new: Status
+    service: Service,
+    caller: Caller,
+    study: str,
+    name: str,
+    new: Status,
+    until: datetime | None = None,
 ) -> PatientStatus:
-    """A paused patient gets the first action; a withdrawn one gets no more decisions."""
+    """A paused patient gets the first action; a withdrawn one gets no more decisions.
+
+    A pause may have an end, `until`.
+    """
     with service.writing(study, [name]) as (connection, trial):
         patient = trial.patient(connection, name)
-        if patient.status != new and not changes.is_repeat(connection, caller):
-            _require_seen(connection, trial, caller, patient)
-            if (patient.status, new) == ("withdrawn", "paused"):
-                raise Conflict("the patient has withdrawn; resume them first", "patient")
-            left = now() if new == "withdrawn" else None
-            patients.change(connection, patient.id, status=new, withdrawn_at=left)
-            kind = "patient resumed" if new == "active" else f"patient {new}"
-            studies.add_event(connection, trial.id, caller.actor, kind, patient.id)
+        if not changes.is_repeat(connection, caller):
+            end = (
+                _end_of_pause(trial, caller, patient, until) if until and new == "paused" else None
+            )
+            if (patient.status, patient.paused_until) != (new, end):
+                _require_seen(connection, trial, caller, patient)
+                change_status(connection, trial, caller, patient, new, end)
     return status(service, study, name)
+
+
+def change_status(
+    connection: Connection,
+    trial: Trial,
+    caller: Caller,
+    patient: patients.Patient,
+    new: Status,
+    until: int | None = None,
+) -> None:
+    """Under the patient's lock."""
+    if (patient.status, new) == ("withdrawn", "paused"):
+        raise Conflict("the patient has withdrawn; resume them first", "patient")
+    if (patient.status, patient.paused_until) == (new, until):
+        return
+    left = now() if new == "withdrawn" else None
+    patients.change(connection, patient.id, status=new, withdrawn_at=left, paused_until=until)
+    kind = "patient resumed" if new == "active" else f"patient {new}"
+    detail = {"until": to_datetime(until)} if until else {}
+    studies.add_event(connection, trial.id, caller.actor, kind, patient.id, **detail)
+    if trial.study.timetable and new == "active":
+        replan(connection, trial, [patient])
+
+
+def end_pauses(service: Service, study: str) -> bool:
+    """Resume some patients whose pause has run out. False if there were none."""
+    with service.reading(study) as (connection, trial):
+        names = [] if trial.complete else patients.with_ended_pauses(connection, trial.id)
+    if names:
+        with service.writing(study, names) as (connection, trial):
+            for patient in patients.find(connection, trial.id, names).values():
+                if patient.paused_until and patient.paused_until <= now():
+                    change_status(connection, trial, END_OF_PAUSE, patient, "active")
+    return bool(names)
+
+
+def _end_of_pause(trial: Trial, caller: Caller, patient: patients.Patient, until: datetime) -> int:
+    zone = to_zone(patient.timezone or trial.study.timezone)
+    end = to_micros(until if until.tzinfo else until.replace(tzinfo=zone))
+    if not now() < end < now() + 3650 * DAY:
+        raise InvalidInput("until: give a time within the next ten years", "until")
+    sooner = patient.status == "paused" and end < (patient.paused_until or end + 1)
+    if sooner and not caller.may(Access.COORDINATOR, trial.study.name):
+        raise Forbidden("only a coordinator can shorten a pause; leave out until", "until")
+    return end
 
 
 def set_excluded(
@@ -174,6 +232,7 @@ def status(service: Service, study: str, name: str) -> PatientStatus:
     return PatientStatus(
         **_fields(trial, row),
         baseline=load(row.baseline) or {},
+        paused_until=row.paused_until,
         ends_at=trial.end_of(row.first_at),
         personal=personal.fits if personal else None,
         epsilon=trial.study.learning.epsilon.after(personal.fits if personal else 0),

@@ -18,7 +18,7 @@ from vlearn.service.transfer import twins
 from vlearn.service.transfer.plan import Plan, plan, to_rows
 from vlearn.service.transfer.staging import publish, reveal, stage, staging
 from vlearn.storage.paging import Record
-from vlearn.storage.records import patients, studies
+from vlearn.storage.records import patients, readings, studies
 from vlearn.study.data.roster import Roster, TrialLog
 from vlearn.tables.isolated_reader import read_apart
 from vlearn.tables.parsing.notes import calibration, mismatch
@@ -161,6 +161,8 @@ def _store(
                     publish(connection, trial, Plan(_of(one.new, direct), one.outcomes), known)
             if roster:
                 followup.import_roster(connection, trial, roster)
+            if trial.study.outcome_windows:
+                readings.reopen(connection, trial.id)
             detail = dict(zip(("added", "outcomes_added"), todo.totals, strict=True))
             kind = "pilot imported" if pilot else "data imported"
             studies.add_event(connection, trial.id, caller.actor, kind, None, **detail)

@@ -21,6 +21,7 @@ class Patient:
     study_id: int | None = None
     status: str = "active"
     withdrawn_at: int | None = None
+    paused_until: int | None = None
     excluded: bool = False
     pilot: bool = False
     arm: str | None = None
@@ -139,6 +140,11 @@ def save(connection: Connection, changed: Iterable[Patient]) -> None:
     rows = [{"patient": one.id} | {name: getattr(one, name) for name in _TOTALS} for one in changed]
     if rows:
         connection.execute(_SAVE, rows)
+
+
+def with_ended_pauses(connection: Connection, study_id: int) -> Sequence[str]:
+    ended = select(patients.c.name).where(patients.c.paused_until <= now())
+    return connection.scalars(ended.where(patients.c.study_id == study_id).limit(200)).all()
 
 
 def new_decisions(connection: Connection, study_id: int) -> tuple[int, int]:

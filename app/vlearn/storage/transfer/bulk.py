@@ -36,7 +36,7 @@ def add(connection: Connection, rows: pl.DataFrame) -> None:
     ):
         if len(part):
             sealed = _sealed(table, part)
-            _insert(connection, table, sealed)
+            insert_frame(connection, table, sealed)
             for patient, one in zip(part["patient_id"].to_list(), sealed["seal"], strict=True):
                 owners[patient].add_seal(one)
     for patient, at, indexed in rows.select("patient_id", "at", "indexed").iter_rows():
@@ -68,7 +68,7 @@ def _new_ids(connection: Connection, count: int) -> Sequence[int]:
     return connection.scalars(query.select_from(func.generate_series(1, count))).all()
 
 
-def _insert(connection: Connection, table: Table, rows: pl.DataFrame) -> None:
+def insert_frame(connection: Connection, table: Table, rows: pl.DataFrame) -> None:
     names = ", ".join(f'"{name}"' for name in rows.columns)
     if connection.dialect.name == "sqlite":
         marks = f"({', '.join('?' * rows.width)})"

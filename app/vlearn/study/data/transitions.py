@@ -72,7 +72,8 @@ def unroll(study: Study, log: Log) -> Chain:
             "a patient's latest row has no next state yet": censored & last,
             "a gap in time or in the decision index follows": censored & ~linked,
             "the next state has a missing value": censored,
-            "the outcome is missing": unknown & lacks_outcome,
+            f"the outcome is missing{', or not yet known' * bool(study.outcome_windows)}": unknown
+            & lacks_outcome,
             "the utility is undefined or needs a value that was not reported": unknown,
             "the action was not among those on offer": ~offered[np.arange(len(log)), log.action],
             "the probability is unknown (see learning.estimate_probabilities)": (

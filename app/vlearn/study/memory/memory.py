@@ -123,8 +123,7 @@ class Memory:
         rows = [{**inputs, **self._sequel(given, outcome)} for outcome in (old, new)]
         held = held.copy()
         for tracker, part in self._parts:
-            if isinstance(tracker, sums.Sum):
-                held[:, part] = tracker.revise(held[:, part], ago, *rows)
+            held[:, part] = tracker.revise(held[:, part], ago, *rows)
         return held
 
     def trace(self, log: Log) -> tuple[dict[str, Floats], Floats]:

@@ -8,8 +8,10 @@ from vlearn.arrays import Floats, Ints
 from vlearn.study.data.runs import decayed_sums, windows
 from vlearn.study.expressions import Expression
 from vlearn.study.memory.lags import shifted
+from vlearn.study.memory.lookbacks import Latest, Measured
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.spec.derived import Running
+from vlearn.study.spec.measurements import Lookback
 from vlearn.study.spec.variables import Inputs
 
 FAINTEST = 1e-9  # a mean whose known terms weigh less than this has no history
@@ -39,10 +41,6 @@ class Sum(Tracker):
     @abstractmethod
     def totals(self, held: Floats, count: Floats) -> tuple[Floats, Floats]:
         """The weighted sum of the known terms, and the sum of their weights."""
-
-    @abstractmethod
-    def revise(self, held: Floats, ago: Ints, old: Inputs, new: Inputs) -> Floats:
-        """What is held once a row, with `ago` rows after it, has another outcome."""
 
 
 class Endless(Sum):
@@ -90,9 +88,11 @@ class Windowed(Sum):
         return np.where(self.back == ago[:, None], self.term(new)[:, None], held)
 
 
-def tracker_of(name: str, derived: str | Running, expression: Expression) -> Tracker:
+def tracker_of(name: str, derived: str | Running | Lookback, expression: Expression) -> Tracker:
     if isinstance(derived, str):
         return Formula(name, expression)
+    if isinstance(derived, Lookback):
+        return Measured(name, derived) if derived.is_measured else Latest(name, derived, expression)
     if derived.last:
         return Windowed(name, derived, expression, derived.last)
     return Endless(name, derived, expression)

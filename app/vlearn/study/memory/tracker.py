@@ -25,6 +25,10 @@ class Tracker(ABC):
         """What is held after one more decision."""
         return held
 
+    def revise(self, held: Floats, ago: Ints, old: Inputs, new: Inputs) -> Floats:
+        """What is held once a row, with `ago` rows after it, has another outcome."""
+        return held
+
     def trace(self, turn: Ints, rows: Inputs) -> Floats:
         """`push` over a whole log at once: what is held after each row.
 

@@ -8,6 +8,7 @@ from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator, model_v
 
 from vlearn.errors import InvalidInput
 from vlearn.study.expressions import Expression
+from vlearn.study.spec.measurements import Lookback
 from vlearn.study.spec.section import Section
 from vlearn.study.spec.variables import Variable
 
@@ -42,31 +43,39 @@ class Running(Section):
         return self
 
 
-def _one_kind(given: Any, _: ValidatorFunctionWrapHandler) -> str | Running:
+def _one_kind(given: Any, _: ValidatorFunctionWrapHandler) -> str | Running | Lookback:
     # A union's own errors would also complain that a table is not a string.
-    if not isinstance(given, str | Mapping | Running):
+    if isinstance(given, str | Running | Lookback):
+        return given
+    if not isinstance(given, Mapping):
         raise ValueError('give an expression in quotes, or a table like { mean = "outcome.steps" }')
-    return given if isinstance(given, str) else Running.model_validate(given)
+    terms = f"{given.get('sum')} {given.get('mean')}"
+    over_time = given.keys() & {"over", "latest", "since"} or "measured." in terms
+    return (Lookback if over_time else Running).model_validate(given)
 
 
-Derived = Annotated[str | Running, WrapValidator(_one_kind)]
+Derived = Annotated[str | Running | Lookback, WrapValidator(_one_kind)]
 
 
 def compile_derived(
-    derived: Mapping[str, str | Running],
+    derived: Mapping[str, str | Running | Lookback],
     before: Mapping[str, Variable],
     after: Mapping[str, Variable],
+    measured: Mapping[str, Variable],
 ) -> dict[str, Expression]:
     """Each one's expression, after those that it uses.
 
     A formula sees what is known `before` a decision, and a running term what is known `after` it.
     """
-    expressions = {
-        name: Expression(one, before, f"derived.{name}")
-        if isinstance(one, str)
-        else Expression(one.sum or one.mean or "", after, f"derived.{name}")
-        for name, one in derived.items()
-    }
+
+    def compiled(one: str | Running | Lookback, field: str) -> Expression:
+        if isinstance(one, str):
+            return Expression(one, before, field)
+        if isinstance(one, Running):
+            return Expression(one.sum or one.mean or "", after, field)
+        return Expression(one.text, measured if one.is_measured else after, field)
+
+    expressions = {name: compiled(one, f"derived.{name}") for name, one in derived.items()}
     uses = {name: sorted(one.names & derived.keys()) for name, one in expressions.items()}
     try:
         return {name: expressions[name] for name in TopologicalSorter(uses).static_order()}

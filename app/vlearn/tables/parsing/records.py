@@ -186,7 +186,8 @@ def _read(study: Study, sheet: Sheet, arrays: Arrays, *, whole: bool = False) ->
 
 def _is_needed(study: Study, outcome: str) -> bool:
     expressions = [study.utility_expression, *study.derivations.values()]
-    return any(f"outcome.{outcome}" in one.names for one in expressions)
+    used = any(f"outcome.{outcome}" in one.names for one in expressions)
+    return used and outcome not in study.outcome_windows
 
 
 def _read_history(study: Study, sheet: Sheet) -> Iterator[tuple[str, Floats]]:

@@ -1,0 +1,1 @@
+"""What a trial with no app keeps: contacts, timetables, the outbox and replies."""
