@@ -60,6 +60,7 @@ def simulate(
     ] = 1,
     dropout: Annotated[float, _option("SHARE", "The chance that a patient withdraws.")] = 0,
     missing: Annotated[float, _option("SHARE", "The chance that an outcome is not reported.")] = 0,
+    delay: Annotated[str | None, _option("TIME", "How late a wearable's readings come.")] = None,
     methods: Annotated[
         str, _option("LIST", "Which to compare. There are also own, own-bandit.")
     ] = "fixed,never,universal,personal,ggq,bandit",
@@ -122,6 +123,7 @@ def simulate(
                     availability=availability,
                     dropout=dropout,
                     missing=missing,
+                    delay=delay,
                 )
             )
     result: rehearsal.Rehearsal | Sweep = found[0]

@@ -35,6 +35,8 @@ class Plan(Section):
     """The chance that a patient withdraws, at a time unrelated to their state."""
     missing: float = Field(default=0, ge=0, lt=1)
     """The chance that a decision's outcome is never reported."""
+    delay: Duration | None = None
+    """How long a wearable's readings take to come."""
 
     @classmethod
     def of(cls, study: Study, world: object, **options: Any) -> Self:

@@ -58,6 +58,7 @@ class Played(TrialLog):
             "probability": self.probability,
             "available": self.available,
             **{name: spell(one, self.outcome[name]) for name, one in study.outcome.items()},
+            **{f"input.{name}": spell(Variable(), one) for name, one in self.recorded.items()},
             "source": np.full(len(self), "decision"),
             "withdrawn": self.withdrawn,
             **dict(zip(layout.allowed(study), self.allowed.T[1:], strict=True)),

@@ -23,6 +23,7 @@ class Record:
         shape = (cohort.plan.patients, cohort.plan.decisions + 1)
         self.state = {name: np.full(shape, np.nan) for name in self.study.reported}
         self.outcome = {name: np.full(shape, np.nan) for name in self.study.outcome}
+        self.windows = {name: np.full(shape, np.nan) for name in self.study.state_windows}
         self.action, self.probability = np.zeros(shape, dtype=np.int64), np.ones(shape)
         self.available, self.reported = np.ones((2, *shape), dtype=bool)
         self.stored = np.zeros(shape, dtype=bool)  # the service did not refuse it
@@ -33,6 +34,12 @@ class Record:
         moment, cells = self.cohort.moment, (who, self.cohort.turn[who])
         _write(self.state, cells, moment.state)
         self.available[cells] = moment.available[who]
+
+    def note_windows(self, cells: Cells, windows: Mapping[str, Floats], available: Bools) -> None:
+        """As these decisions saw them. One that is missing can make its patient unavailable."""
+        self.available[cells] = available
+        for name, values in self.windows.items():
+            values[cells] = windows[name]
 
     def note_draws(
         self, cells: Cells, action: Ints, allowed: Bools, probabilities: Floats, stored: Bools
@@ -95,6 +102,7 @@ class Record:
             available=self.available[cells],
             allowed=self.allowed[cells],
             outcome={name: column[cells] + lost for name, column in self.outcome.items()},
+            recorded={name: column[cells] for name, column in self.windows.items()},
             source=Source.DECISION,
             withdrawn=cohort.withdrawn[who] & as_reported,
         )

@@ -147,7 +147,7 @@ def simulate(
             be importable, and a script needs `if __name__ == "__main__":`.
         progress: Called with the trials done and their total.
         **plan: `patients`, `decisions`, `interval`, `times`, `timezones`, `first_day`, `stagger`,
-            `availability`, `dropout` and `missing`, like the options of `vlearn simulate`.
+            `availability`, `dropout`, `missing` and `delay`, as in `vlearn simulate`.
 
     Returns:
         For each method, what patients gained and how often the study's `[effects]` analysis

@@ -168,6 +168,7 @@ def _heading(rehearsal: Scores) -> str:
         *[f"{plan.availability:.0%} available"] * (plan.availability < 1),
         *[f"{plan.dropout:.0%} dropout"] * bool(plan.dropout),
         *[f"{plan.missing:.0%} of outcomes missing"] * bool(plan.missing),
+        *[f"readings {plan.delay} late"] * bool(plan.delay),
     ]
     return f"{rehearsal.study}: {', '.join(facts)}; {count(replicates, 'replicate')}"
 

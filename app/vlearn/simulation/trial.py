@@ -19,6 +19,7 @@ from vlearn.simulation.methods import Method, Rows
 from vlearn.simulation.plan import Plan
 from vlearn.simulation.played import Played
 from vlearn.simulation.record import Record
+from vlearn.simulation.sensors import Sensors
 from vlearn.simulation.worlds import World
 from vlearn.study import Inputs
 from vlearn.study.data.log import NO_ARM
@@ -88,6 +89,7 @@ class _Service:
     def __init__(self, cohort: Cohort, method: Method, arm: Ints) -> None:
         self.cohort, self.method, self.study = cohort, method, method.study
         self.record, self.memory = Record(cohort, arm), Memory(self.study)
+        self.sensors = Sensors(cohort)
         self.held, self.names = self.memory.blank(len(arm)), np.array(cohort.names)
         self.reach = reach(self.study)
         self.doses: list[deque[Dose]] = [deque() for _ in arm] if self.reach else []
@@ -98,6 +100,7 @@ class _Service:
     def refit_if_due(self) -> None:
         if not (self.method.learns and self.new.any() and self._is_due()):
             return
+        self.sensors.settle(self.record.outcome, self._now())
         try:
             self.setbacks.append(self.method.update(self.record.so_far()))
             self.fitted = True
@@ -114,6 +117,7 @@ class _Service:
             return
         cells, moments = (who, cohort.turn[who]), self._moments(who)
         record.note_states(who)
+        record.note_windows(cells, moments.supposed or {}, moments.available)
 
         def server(inputs: Inputs, allowed: Bools) -> Floats:
             return self.method.probabilities(
@@ -132,6 +136,7 @@ class _Service:
 
         outcome, reported = cohort.live(actions)
         record.note_outcomes(cells, outcome, reported)
+        self.sensors.note(cells, moments.at, outcome, reported)
         record.note_states(who)
         known = {name: np.where(reported, one, np.nan)[who] for name, one in outcome.items()}
         inputs = made.situation.inputs
@@ -140,6 +145,7 @@ class _Service:
         self.new[who] += stored
 
     def result(self) -> SimulatedTrial:
+        self.sensors.settle(self.record.outcome, np.inf)
         cohort, study, utility = self.cohort, self.study, self.record.utilities()
         log, turns = (
             self.record.played(utility, _notes(cohort) + self._notes()),
@@ -161,15 +167,18 @@ class _Service:
         for own, time in zip(doses, at.tolist(), strict=False):
             while own and own[0].at < time - self.reach:
                 own.popleft()
+        windows = self.sensors.states(who, at)
+        seen = [~np.isnan(windows[name]) for name in self.study.needs_readings]
         return Moments(
             at=at,
             zones=cohort.zones,
             zone=cohort.zone[who],
             state={name: column[who] for name, column in cohort.moment.state.items()},
-            available=cohort.moment.available[who],
+            available=np.all([cohort.moment.available[who], *seen], axis=0),
             paused=np.zeros(len(who), dtype=bool),
             held=self.held[who],
             doses=doses,
+            supposed=windows or None,
         )
 
     def _notes(self) -> list[str]:

@@ -66,7 +66,20 @@ class CheckedWorld:
             raise self._refuse("step must return two dicts: the next states, and the outcomes")
         moment = self._moment(returned[0], self.study.state)
         moment.state.update(self.baseline)
-        return moment, self._read(returned[1], self.study.outcome, "outcome")
+        return moment, self._outcome(returned[1])
+
+    def _outcome(self, given: Any) -> dict[str, Floats]:
+        """With the readings, as measured.NAME. A world gives a window's value, or its readings."""
+        study, wanted = self.study, dict[str, Variable](self.study.outcome)
+        readings = {f"measured.{name}": one.variable for name, one in study.measurements.items()}
+        named = set(given) if isinstance(given, Mapping) else set()
+        windows = {name: one for name, one in study.outcome_windows.items() if name not in named}
+        needed = {f"measured.{one.measurement}" for one in (study.state_windows | windows).values()}
+        wanted |= {name: one for name, one in readings.items() if name in needed | named}
+        absent = {name: np.full(self.patients, np.nan) for name in (*readings, *windows)}
+        return absent | self._read(
+            given, {n: v for n, v in wanted.items() if n not in windows}, "outcome"
+        )
 
     def finish(self, rng: np.random.Generator) -> dict[str, Floats]:
         """Each patient's follow-up. A world need not have any."""
