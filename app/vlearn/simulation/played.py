@@ -63,6 +63,8 @@ class Played(TrialLog):
             "withdrawn": self.withdrawn,
             **dict(zip(layout.allowed(study), self.allowed.T[1:], strict=True)),
         }
+        if self.recorded:
+            columns[layout.DERIVATION] = np.full(len(self), layout.derivation(study))
         labels = {"zone": pl.Series(self.zones).gather(self.zone)}
         if study.arms:
             labels["arm"] = pl.Series(list(study.arms)).gather(self.arm)
