@@ -14,6 +14,7 @@ from jinja2.runtime import Context
 
 from vlearn.analysis.results.answers import answers
 from vlearn.reporting.html import environment
+from vlearn.study.spec.cron import standard
 from vlearn.web import curves, timeline
 from vlearn.web.forms import field_value, in_plain_words
 
@@ -35,7 +36,7 @@ def _zones() -> list[str]:
 
 
 def _cron_in_words(line: str) -> str:
-    words = CronSim(line, datetime(2024, 1, 1, tzinfo=UTC)).explain()
+    words = CronSim(standard(line), datetime(2024, 1, 1, tzinfo=UTC)).explain()
     return words[0].lower() + words[1:]
 
 

@@ -1,53 +1,39 @@
 """Cron schedules, read as cron reads them."""
 
 import re
+from collections.abc import Iterator
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
-from apscheduler.triggers.cron import CronTrigger
+from cronsim import CronSim, CronSimError
 
-_DAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat", "sun")
+from vlearn.study.protocol.zones import to_zone
 
-
-def _weekdays(field: str) -> str:
-    # Cron counts days from Sunday and APScheduler from Monday, so they are passed by name.
-    days: list[str] = []
-    numbered = re.sub("[a-z]+", lambda name: str(_DAYS.index(name[0])), field.lower())
-    for part in numbered.replace("*", "0-6").split(","):
-        span, _, step = part.partition("/")
-        first, _, last = span.partition("-")
-        start, end = int(first), int(last or (6 if step else first))
-        # Sunday is 0 or 7, so that "fri-sun" is a range.
-        listed = range(start, (7 if end == 0 < start else end) + 1, int(step or 1))
-        if not listed:
-            raise ValueError("the range runs backwards")
-        days += [_DAYS[day] for day in listed]
-    return ",".join(days)
+LEAP_YEAR = datetime(2024, 1, 1)
 
 
-def cron_trigger(schedule: str, zone: ZoneInfo) -> CronTrigger:
+def standard(schedule: str) -> str:
+    """The line as cronsim spells it. A range may end on Sunday, and a day may be "last"."""
+    minute, hour, day, month, weekday = schedule.lower().split()
+    weekday = re.sub(r"(?<!\b0)(?<!sun)-(sun|0)\b", "-7", weekday)
+    weekday = re.sub(r"(^|,)(\w+)/", r"\1\2-6/", weekday)
+    return " ".join([minute, hour, day.replace("last", "L"), month, weekday])
+
+
+def check_schedule(schedule: str) -> None:
     try:
-        minute, hour, day, month, weekday = schedule.split()
-        trigger = CronTrigger(
-            minute=minute,
-            hour=hour,
-            day=day,
-            month=month,
-            day_of_week=_weekdays(weekday),
-            timezone=zone,
-        )
-    except (ValueError, IndexError):
+        minute, hour, day, month, weekday = standard(schedule).split()
+        # The day is read apart from the month, for stored studies that name 30 February.
+        CronSim(f"{minute} {hour} {day} * {weekday}", LEAP_YEAR)
+        CronSim(f"* * * {month} *", LEAP_YEAR)
+    except (ValueError, CronSimError):
         raise ValueError(f'{schedule!r} is not a cron line; write one like "0 3 * * *"') from None
     if day != "*" and weekday != "*":
         raise ValueError("names both a day of the month and a weekday; keep one of them")
-    return trigger
 
 
 def ever_fires(schedule: str) -> bool:
     """False for a date that no year has, such as 30 February."""
-    trigger = cron_trigger(schedule, utc := ZoneInfo("UTC"))
-    trigger.end_date = datetime(2025, 1, 1, tzinfo=utc)
-    return trigger.get_next_fire_time(None, datetime(2024, 1, 1, tzinfo=utc)) is not None
+    return any(_wall_times(schedule, LEAP_YEAR))
 
 
 def next_due(schedule: str, timezone: str, after: float) -> float | None:
@@ -56,10 +42,14 @@ def next_due(schedule: str, timezone: str, after: float) -> float | None:
     The schedule runs on the wall clock, so a time that a clock change skips or repeats is due
     exactly once.
     """
-    zone, wall_clock = ZoneInfo(timezone), ZoneInfo("UTC")
-    trigger = cron_trigger(schedule, wall_clock)
-    moment = datetime.fromtimestamp(int(after) + 1, zone).replace(tzinfo=wall_clock)
-    due = trigger.get_next_fire_time(None, moment)
-    while due and due.replace(tzinfo=zone, fold=0).timestamp() <= after:
-        due = trigger.get_next_fire_time(due, due)
-    return due.replace(tzinfo=zone, fold=0).timestamp() if due else None
+    zone = to_zone(timezone)
+    start = datetime.fromtimestamp(int(after), zone).replace(tzinfo=None, fold=0)
+    times = (one.replace(tzinfo=zone).timestamp() for one in _wall_times(schedule, start))
+    return next((due for due in times if due > after), None)
+
+
+def _wall_times(schedule: str, after: datetime) -> Iterator[datetime]:
+    try:
+        return CronSim(standard(schedule), after)
+    except CronSimError:
+        return iter(())

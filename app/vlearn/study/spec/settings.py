@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
-from vlearn.study.spec.cron import cron_trigger
+from vlearn.study.spec.cron import check_schedule
 from vlearn.study.spec.section import Duration, Section, seconds
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -98,5 +97,5 @@ class Learning(Section):
     @classmethod
     def _check_schedule(cls, schedule: str | None) -> str | None:
         if schedule is not None:
-            cron_trigger(schedule, ZoneInfo("UTC"))
+            check_schedule(schedule)
         return schedule
