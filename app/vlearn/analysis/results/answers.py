@@ -1,15 +1,44 @@
 """What a fit found, in words that the text, the report and the pages share."""
 
+from scipy.special import ndtri
+
 from vlearn.analysis.results.findings import Findings
+from vlearn.inference import sequences
+from vlearn.inference.wald import LEVEL, Interval
+from vlearn.reporting.estimates import Effect
 from vlearn.reporting.words import Answer, estimate
 
-
-def answers(summary: Findings, subject: str = "The learned policy") -> list[Answer]:
-    """Does the action work, and is the policy that `subject` names better than the start?"""
-    return [*([summary.effects.answer] if summary.effects else []), _verdict(summary, subject)]
+ONSET = 300  # randomized decisions; see `sequences`
+NORMAL_WIDTH = -ndtri(LEVEL / 2)  # of a fixed-look interval, in standard errors
 
 
-def _verdict(summary: Findings, subject: str) -> Answer:
+def answers(
+    summary: Findings, subject: str = "The learned policy", sequential: bool = False
+) -> list[Answer]:
+    """Does the action work, and is the policy that `subject` names better than the start?
+
+    If `sequential`, the intervals are wide enough to be looked at after every fit.
+    """
+    effects, draws, widening = summary.effects, summary.rows.choices, 1.0
+    if sequential:
+        widening = sequences.two_sided(draws, ONSET, LEVEL) / NORMAL_WIDTH
+    if sequential and effects:
+        wide = tuple(_at_any_time(one, draws, widening) for one in effects.marginal)
+        effects = effects.model_copy(update={"marginal": wide})
+    return [*([effects.answer] if effects else []), _verdict(summary, subject, widening)]
+
+
+def _at_any_time(one: Effect, draws: int, widening: float) -> Effect:
+    """Starting from the t interval keeps its allowance for few patients."""
+    margin = widening * (one.high - one.estimate)
+    z = NORMAL_WIDTH * one.estimate / max(one.high - one.estimate, 1e-300)
+    ends = {"low": one.estimate - margin, "high": one.estimate + margin}
+    return one.model_copy(
+        update=ends | {"p_value": sequences.p_value(min(abs(z), 100), draws, ONSET)}
+    )
+
+
+def _verdict(summary: Findings, subject: str, widening: float) -> Answer:
     # A summary of format 1 compares with the logged policy only.
     rival = "the starting probabilities" if summary.start else "the care given so far"
     difference = (summary.start or summary.logged).difference
@@ -23,7 +52,11 @@ def _verdict(summary: Findings, subject: str) -> Answer:
     if summary.doubts:
         detail = " ".join([summary.doubts[0].message, *sensitivity])
         return Answer("plain", f"{subject} has no claim to a gain", detail)
-    gain = difference.times(1 - summary.discount)
+    fixed = difference.times(1 - summary.discount)
+    low, high = (
+        fixed.estimate + widening * (end - fixed.estimate) for end in (fixed.low, fixed.high)
+    )
+    gain = Interval(fixed.estimate, fixed.standard_error, low, high, 1, 1)
     figures = estimate(gain, signed=True).replace("(", "(95% interval ")
     later = ", with what an action costs later counted in" * bool(summary.discount)
     detail = f"For one decision, it changes {summary.utility} by {figures}{later}."
