@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import UTC, datetime
 
 from cronsim import CronSim, CronSimError
 
 from vlearn.study.protocol.zones import to_zone
 
-LEAP_YEAR = datetime(2024, 1, 1)
+LEAP_YEAR = datetime(2024, 1, 1, tzinfo=UTC)
 
 
 def standard(schedule: str) -> str:
