@@ -92,6 +92,7 @@ def test_the_examples_for_app_developers_run(sqlite_server):
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not on the PATH")
 def test_the_tutorial_runs_as_written(tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    shutil.copy(ROOT / "examples" / "pilot.csv", tmp_path)
     script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
     environment = {name: one for name, one in os.environ.items() if "VLEARN" not in name}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -105,10 +106,13 @@ def test_the_tutorial_runs_as_written(tmp_path):
             with suppress(ProcessLookupError):
                 os.killpg(shell.pid, signal.SIGKILL)
     assert status == 0, output.read_text()
-    assert "38 patients give a power" in output.read_text()
+    assert "29 patients give a power" in output.read_text()
     assert not re.search("warning|doubt", output.read_text(), re.IGNORECASE)
     assert re.search(r"place=work +−\d+ \(−\d+ to −", output.read_text())
     assert "starting probabilities" in (tmp_path / "results" / "summary.txt").read_text()
+    (digest,) = re.findall(r"\b[0-9a-f]{16}\b", (tmp_path / "plan.md").read_text(encoding="utf-8"))
+    assert digest in (tmp_path / "paper" / "analysis-by_place.csv").read_text(encoding="utf-8")
+    assert (tmp_path / "paper" / "flow.pdf").read_bytes().startswith(b"%PDF")
     assert (tmp_path / "board.html").exists() and (tmp_path / "rehearsal.svg").exists()
 
 

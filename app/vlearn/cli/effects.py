@@ -1,6 +1,5 @@
-"""`vlearn effects`, `vlearn size` and `vlearn report`."""
+"""`vlearn effects` and `vlearn size`."""
 
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -99,7 +98,9 @@ def effects(
     if measurements and not data:
         raise InvalidInput("--measurements goes with DATA; the database has its own readings")
     table = data and with_measurements(study, data, measurements)
-    name, found = _from_file(study, table, given) if data else _from_database(_name(study), given)
+    name, found = (
+        _from_file(study, table, given) if data else _from_database(study_name(study), given)
+    )
     result = found if not isinstance(found, dict) else Analyses(study=name, analyses=found)
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
     if out:
@@ -186,28 +187,6 @@ def size(
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
 
 
-@commands.command()
-def report(
-    study: Annotated[str, typer.Argument(help="The name of a study in the database.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The HTML file to write.")],
-    cutoff: Annotated[
-        datetime | None,
-        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="The last day; default: today."),
-    ] = None,
-    closed: Annotated[
-        bool, typer.Option("--closed", help="Add the results, and show everything by arm.")
-    ] = False,
-) -> None:
-    """Write the report for a monitoring board, as one HTML file."""
-    from vlearn.service import access, oversight
-
-    with open_service() as service:
-        day = cutoff.date() if cutoff else None
-        board = oversight.report(service, access.COMMAND_LINE, _name(study), day, closed)
-    deliver([board.html().encode()], out)
-    typer.echo(f"Wrote the {'closed' if closed else 'open'} report to {out}", err=True)
-
-
 def _from_pilot(
     data: Path | None, study: Path | None, scale: float | None, given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -244,7 +223,7 @@ def _from_database(name: str, options: dict[str, Any]) -> tuple[str, "Found"]:
         return name, oversight.effects(service, access.COMMAND_LINE, name, **options)
 
 
-def _name(study: str) -> str:
+def study_name(study: str) -> str:
     """A study file stands for the study that it names."""
     from vlearn.study import Study
 

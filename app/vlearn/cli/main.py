@@ -6,7 +6,18 @@ from typing import Annotated
 import typer
 
 import vlearn
-from vlearn.cli import admin, analyse, demo, effects, files, safekeeping, serve, simulate, transfer
+from vlearn.cli import (
+    admin,
+    analyse,
+    demo,
+    documents,
+    effects,
+    files,
+    safekeeping,
+    serve,
+    simulate,
+    transfer,
+)
 from vlearn.errors import VlearnError
 
 app = typer.Typer(
@@ -17,7 +28,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (demo, serve, analyse, effects, simulate, files, admin, transfer, safekeeping):
+MODULES = demo, serve, analyse, effects, documents, simulate, files, admin, transfer, safekeeping
+for module in MODULES:
     app.add_typer(module.commands)
 
 

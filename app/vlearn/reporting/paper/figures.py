@@ -23,6 +23,7 @@ Source = TypeVar("Source")
 WIDTH, LINE = 6.7, 0.17  # inches
 NARROWEST = 2.2  # of an arm's column
 MOST_PANELS = 16
+KINDS = ("pdf", "png")
 STYLE: Any = {
     "font.size": 8,
     "pdf.fonttype": 42,
@@ -38,7 +39,7 @@ def saved(name: str, draw: Callable[[Source], Figure], source: Source) -> list[t
     found = []
     with rc_context(STYLE):
         figure = draw(source)
-        for kind in ("pdf", "png"):
+        for kind in KINDS:
             figure.savefig(content := io.BytesIO(), format=kind, dpi=600)
             found.append((f"{name}.{kind}", content.getvalue()))
     return found

@@ -129,8 +129,9 @@ def _scale_of(study: Study, name: str, ordered: Floats) -> Expression:
 
 
 def _moderators(study: Study) -> dict[str, Expression]:
-    """Those that a simulated patient takes over from the pilot, whatever the actions."""
-    moderators = Regression(study, study.effects).moderators
+    """Of all analyses, those that a patient takes from the pilot whatever the actions."""
+    each = (Regression(study, plan).moderators for plan in study.plans.values())
+    moderators = {name: one for own in each for name, one in own.items()}
     kept = {*study.before} - {*study.derived}
     kept = {name for name in kept if not name.startswith("action_lag")}
     return {name: one for name, one in moderators.items() if one.names <= kept}
