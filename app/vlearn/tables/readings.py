@@ -12,6 +12,7 @@ import polars as pl
 from vlearn.arrays import Floats, Ints
 from vlearn.errors import InvalidInput
 from vlearn.study import Log, Study
+from vlearn.study.data.runs import changes
 from vlearn.study.data.windows import SECOND, Readings
 from vlearn.study.spec.columns import Columns
 from vlearn.study.spec.section import suggest
@@ -39,7 +40,7 @@ Stream = tuple[str, Floats, int]  # a measurement, each row's value, and seconds
 
 @dataclass(frozen=True)
 class FoundReadings:
-    frame: pl.DataFrame  # with `COLUMNS`, sorted, and with one row for each moment
+    frame: pl.DataFrame  # with `COLUMNS`; each stream is together, in the order of time
     left_out: dict[str, int]
     notes: list[str]
 
@@ -74,11 +75,11 @@ def read_readings(
                 f"no column holds a measurement of the study ({wanted}). {table.listing()}"
             )
     frame = pl.concat(parts)
-    distinct = frame.unique(["patient", "name", "at"], keep="last", maintain_order=True)
+    distinct = frame[_last_of_each(frame)]
     table.leave_out(
         "a later row has the same patient, measurement and time", len(frame) - len(distinct)
     )
-    return FoundReadings(distinct.sort("patient", "name", "at"), table.left_out, table.notes)
+    return FoundReadings(distinct, table.left_out, table.notes)
 
 
 def with_readings(study: Study, log: Log, data: Any) -> Log:
@@ -126,6 +127,13 @@ def with_readings(study: Study, log: Log, data: Any) -> Log:
     return replace(
         log, outcome={**log.outcome, **outcome}, recorded=recorded, notes=(*log.notes, *notes)
     )
+
+
+def _last_of_each(frame: pl.DataFrame) -> Ints:
+    """One row for each patient, measurement and time, in order, in little memory."""
+    keys = [frame[name].to_physical().to_numpy() for name in ("at", "name", "patient")]
+    order = np.lexsort(keys)
+    return np.asarray(order[np.roll(np.any([changes(key[order]) for key in keys], axis=0), -1)])
 
 
 def _within(study: Study, name: str, values: Floats) -> Floats:
