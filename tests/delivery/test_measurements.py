@@ -223,6 +223,22 @@ def test_the_exports_of_devices(layout, tmp_path):
     } == expected
 
 
+def test_files_as_a_spreadsheet_leaves_them(tmp_path):
+    settings = {"measurements": {"steps": {}}, "columns": {"time_format": "excel"}}
+    study = Study.parse(SIMPLE | settings)
+
+    def read(text):
+        (path := tmp_path / "steps.csv").write_text(text, encoding="utf-8")
+        return read_readings(study, path, {})
+
+    expected = read("patient,at,steps\np,2026-03-13 00:00,84\n").frame.rows()
+    assert read("Id,Activity Date,Total Steps\np,3/13/2026,84\n").frame.rows() == expected
+    found = read("patient,name,at,value\np,steps,46094,84\np,steps,46095,\n")
+    assert (found.frame.rows(), found.left_out) == (expected, {"its value is blank": 1})
+    with pytest.raises(InvalidInput, match="no readings"):
+        read("patient,at,steps\n")
+
+
 def test_a_file_is_imported_once_and_its_export_reads_back(service, tmp_path):
     create(service, **WORN)
     enrol(service, "=p")

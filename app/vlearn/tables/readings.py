@@ -57,14 +57,15 @@ def read_readings(
     with naming(data):
         given = study.columns
         table = open_table(data, Columns(encoding=given.encoding))
-        header = next((one for one in _TIMES if table.has(one)), None)
+        headers = {_letters(one): one for one in reversed(table.headers)}
+        header = next((headers[one] for one in map(_letters, _TIMES) if one in headers), None)
         if header is None:
             cure = "give it the columns patient, name, at and value"
             raise InvalidInput(f"no column holds the readings' times; {cure}. {table.listing()}")
-        order = given.time_format if given.time_format in ("day-first", "month-first") else None
-        american = header in _FITABASE or (header == "time" and table.has("Id"))
-        settings = Columns(time=header, time_format="month-first" if american else order)
-        cells = Cells(table, settings.model_copy(update={"decimal": given.decimal}))
+        if not len(table.rows):
+            raise InvalidInput("the file has a header, and no readings")
+        form = _time_format(table, header, given.time_format)
+        cells = Cells(table, Columns(time=header, time_format=form, decimal=given.decimal))
         names, owner = _owners(cells, patient)
         at = _times(cells, [zones.get(one, study.timezone) for one in names], owner)
         people = pl.Series(names, dtype=pl.Categorical).gather(owner)
@@ -155,9 +156,19 @@ def _owners(cells: Cells, patient: str | None) -> tuple[list[str], Ints]:
     table.require(np.isnan(position), column, "is blank; give each reading its patient")
     if patient is not None and patient not in names and len(names) > 1:
         raise InvalidInput("the file names its own patients; leave out --patient", "patient")
-    return [patient] if patient is not None and len(names) == 1 else names, position.astype(
-        np.int64
-    )
+    owners = [patient] if patient is not None and len(names) == 1 else names
+    return owners, position.astype(np.int64)
+
+
+def _time_format(table: Table, header: str, given: str | None) -> str | None:
+    """The study's setting is for its file of decisions, so it is taken only where it fits."""
+    word = _letters(header)
+    if word in map(_letters, _FITABASE) or (word == "time" and table.has("Id")):
+        return "month-first"
+    if given == "excel":
+        first = table.column(header, "time").head(1).cast(pl.String)
+        return None if first.str.contains("[-/:]").any() else given
+    return given if given in ("day-first", "month-first") else None
 
 
 def _times(cells: Cells, zones: list[str], owner: Ints) -> Floats:
@@ -177,6 +188,7 @@ def _streams(study: Study, cells: Cells) -> Iterator[Stream]:
         kinds, position = cells.names(column := table.column("name", "name"))
         table.require(np.isnan(position), column, "is blank; name the measurement")
         values = cells.numbers(table.column("value", "value"))
+        table.leave_out("its value is blank", int(np.isnan(values).sum()))
         for place, name in enumerate(kinds):
             if name not in study.measurements:
                 table.require(
