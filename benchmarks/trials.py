@@ -68,7 +68,7 @@ def best(world, settings):
 
     def rule(inputs):
         wanted = world.best_rule(inputs)
-        floor = settings.randomization.floor
+        floor = settings.action_floor
         return wanted if wanted.all() else with_floor(wanted, wanted >= 0, floor)
 
     return Ruled(settings, rule)

@@ -8,6 +8,8 @@ from scipy.special import expit
 
 import vlearn
 from tests.learning.chains import finite_chain, true_values
+from vlearn.analysis.fitting.refit import refit
+from vlearn.tables import read_log
 
 ACTIONS = ["none", "one", "two", "three", "four", "five"]
 
@@ -171,3 +173,28 @@ def test_the_cost_of_the_dose_limit_is_the_gain_of_the_doses_that_it_withholds()
     assert result.summary.dose_limit_cost == pytest.approx(withheld, abs=0.06)
     assert 'dose_limit = "none"' in found(result)
     assert vlearn.fit(study_of(), log).summary.dose_limit_cost is None
+
+
+def test_factors_share_strength_and_are_limited_by_level():
+    factors = {name: ["none", *(f"{name}{level}" for level in "123")] for name in "abc"}
+    study = study_of().amended({"actions": {"factors": factors}})
+    study = study.amended({"randomization": {"start": dict.fromkeys(study.actions, 1 / 64)}})
+    action, x, noise = draws(decisions=50, actions=64)
+    utility = 0.4 * sum(study.parts[name][action] for name in ("a1", "b2", "c3")) + noise
+    result = vlearn.fit(study, columns(action, utility, 1 / 64, x=x))
+    assert study.actions[result.policy.probabilities({"x": [0]}).argmax()] == "a1+b2+c3"
+    assert len(result.policy.limits) == len(result.summary.constants) == 10
+
+
+@pytest.mark.parametrize("discount", [0, 0.9])
+@pytest.mark.parametrize("history", ["auto", "none"])
+@pytest.mark.parametrize("search", ["iterate", "maximize", "ggq"])
+def test_a_study_with_no_state_learns_the_better_action(discount, history, search):
+    action, _, noise = draws(20, 30)
+    keys = {"name": "bare", "actions": ACTIONS[:2], "discount": discount}
+    study = vlearn.Study.parse(
+        keys | {"learning": {"history": history}, "estimator": {"search": search}}
+    )
+    log = columns(action, noise - action)
+    assert vlearn.fit(study, log).summary.probabilities["none"] > 0.85
+    assert len(refit(study, read_log(study, log), None).version.personal) == 20

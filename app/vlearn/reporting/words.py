@@ -11,7 +11,6 @@ from typing import Literal, NamedTuple, Protocol
 from vlearn.study import Study
 from vlearn.study.memory.recent import recent
 from vlearn.study.protocol.zones import to_zone
-from vlearn.study.spec.actions import parts_of
 
 CLOCK = {
     "clock.hour": "hour of the day",
@@ -139,9 +138,7 @@ def label(name: str, study: Study, unit: bool = False) -> str:
 
 def _tracked(name: str, study: Study) -> str:
     if series := recent(study).get(name):
-        parts = [
-            part for part, has in parts_of(study.actions).items() if (has == series.actions).all()
-        ]
+        parts = [part for part, has in study.parts.items() if (has == series.actions).all()]
         given = parts or list(compress(study.actions, series.actions))
         what = f"“{given[0]}”" if len(given) == 1 else "treatment"
         return f"rate of {what}, last ~{round(1 / (1 - series.decay))} decisions"

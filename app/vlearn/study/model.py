@@ -302,7 +302,7 @@ class Study(Design):
 
     @cached_property
     def stated_priors(self) -> list[Stated]:
-        return list(stated(self.prior, self.actions, feature_names(self.variables)))
+        return list(stated(self.prior, self, feature_names(self.variables)))
 
     def __eq__(self, other: object) -> bool:
         # Pydantic's own would also compare the cached properties.

@@ -77,7 +77,7 @@ def _own(block: Block, policy: Policy) -> list[tuple[str, Floats]]:
     ]
     for batch in batches(terms.patient, np.ones(len(terms), dtype=bool), width):
         histories, start = Histories.of(batch, terms, *designs), np.array(policy.start)
-        coefficients = own_policies(histories, start, study.randomization.floor, study.discount)
+        coefficients = own_policies(histories, start, study.action_floor, study.discount)
         names = (block.chain.log.patients[one] for one in batch.patients)
         found += zip(names, coefficients, strict=True)
     return found

@@ -32,18 +32,21 @@ def summarize(
 ) -> tuple[Summary, dict[str, str]]:
     """The summary, and what was wild in each patient's rows. `serving` is one more to compare."""
     sample, study, policy = valuer.sample, valuer.sample.study, learned.policy
+    # Factors make too many combinations to value each, so each level stands alone.
+    shown = [n for n, one in enumerate(study.actions) if not (study.factors and "+" in one)]
     ours, logged, start, *others = valuer(
         [
             CrossFitted(study, policy, folds=learned.folds),
             Logged(),
             Start.of(sample),
-            *map(Constant, range(len(study.actions))),
+            *map(Constant, shown),
             *([ServedPolicy(study, serving)] if serving else []),
         ]
     )
     if ours is None:
         raise NotEnoughData("The learned policy agrees with no held-out decision. Gather more.")
-    constants, tally = list(zip(study.actions, others, strict=False)), Tally.of(sample)
+    constants = [(study.actions[n], one) for n, one in zip(shown, others, strict=False)]
+    tally = Tally.of(sample)
     gains = [(start, "the starting probabilities"), (logged, "the logged policy")]
     delays = (
         diagnostic

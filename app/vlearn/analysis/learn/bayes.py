@@ -18,11 +18,11 @@ from vlearn.learning.bayes.advantage import advantage
 from vlearn.learning.bayes.model import Model, Moments
 from vlearn.learning.bayes.regression import Patients, Prior, regress, regress_mixed
 from vlearn.learning.bayes.rows import Rows
-from vlearn.learning.bayes.transition import RIVALS, Pairs
+from vlearn.learning.bayes.transition import Pairs
 from vlearn.study import Study
 
-COHORT = 300  # patients; so many show how much patients differ, so the others need not be held
-MOST_PAIRS = 1_000
+COHORT = 200  # patients; so many show how much patients differ, so the others need not be held
+MOVED_ROWS = 1_000  # whose next states are moved; the whole log still gives the effects
 
 
 class _Target(NamedTuple):
@@ -54,14 +54,17 @@ def fit_model(sample: Sample, study: Study, folds: int) -> list[Fitted]:
     else:
         by_fold = sample.blocks.sum(_cohort_sums, study, model, cohort)
 
-    sums = [_without(by_fold, fold) for fold in left_out]
-    cohorts = [Cohort.of(one.names, one.patients) for one in sums]
-    prior, size = model.baseline_prior + model.effects.prior, model.known + 1
-    moments = [one.moments for one in sums]
-    found = [
-        regress_mixed(one.gram[:size, :size], own.sums, prior, model.own_prior, one.gram[0, 0])
-        for one, own in zip(moments, cohorts, strict=True)
-    ]
+    prior, size, moments, found = (
+        model.baseline_prior + model.effects.prior,
+        model.known + 1,
+        [],
+        [],
+    )
+    for fold in reversed(left_out):
+        sums = _without(by_fold, fold)
+        patients, gram = Cohort.of(sums.names, sums.patients), sums.moments.gram[:size, :size]
+        moments.insert(0, sums.moments)
+        found.insert(0, regress_mixed(gram, patients.sums, prior, model.own_prior, gram[0, 0]))
     if not everyone:
         targets = [_Target(utility.residual, own, utility.noise) for utility, own in found]
         by_fold, explained = sample.blocks.sum(_all_sums, study, model, targets)
@@ -71,15 +74,23 @@ def fit_model(sample: Sample, study: Study, folds: int) -> list[Fitted]:
             for one, taken, (rough, own) in zip(moments, explained, found, strict=True)
         ]
 
-    most = MOST_PAIRS // min(len(study.actions) - 1, RIVALS)
-    pairs, fits = Pairs.of(model, some[thinning(len(some), most)]), []
-    settings = study.randomization.floor, study.discount, study.estimator.value_penalty
-    for fold, total, patients, (utility, own) in zip(
-        left_out, moments, cohorts, found, strict=True
-    ):
+    pairs, fits = Pairs.of(model, some[thinning(len(some), MOVED_ROWS)]), []
+    settings = study.action_floor, study.discount, study.estimator.value_penalty
+    for fold, total, (utility, own) in zip(left_out, moments, found, strict=True):
         kept = pairs.without(fold)
         worth = advantage(model, total, utility, kept, sample.start, *settings)
-        fits.append(Fitted(study, model, utility, own, worth, patients, kept, total.quieted))
+        fits.append(
+            Fitted(
+                study,
+                model,
+                utility,
+                own,
+                worth,
+                kept,
+                total.quieted,
+                patients if fold is None else None,
+            )
+        )
     return fits
 
 
@@ -89,6 +100,7 @@ def departures(sample: Sample, fitted: Fitted) -> list[tuple[str, Floats]]:
     It is their own effect on the utility, plus that on the value of the next state.
     """
     model, found, cohort = fitted.model, fitted.advantage, fitted.cohort
+    assert cohort
     targets = [_Target(fitted.residual, fitted.own, fitted.utility.noise)]
     if found.residual is not None:
         prior = model.own_prior.narrowed(priors.DELAYED * np.sqrt(found.noise))

@@ -15,7 +15,7 @@ from vlearn.learning.bayes.transition import Pairs
 from vlearn.study import Study
 
 NEGLIGIBLE = 0.3  # posterior standard deviations of the advantage
-PRICE = 0.7
+NEGLIGIBLE_SHARE = 0.07  # of the advantage itself
 
 
 class Cohort(NamedTuple):
@@ -43,9 +43,9 @@ class Fitted:
     utility: Posterior
     own: Prior  # the variances of patients' own coefficients in the regression of the utility
     advantage: Advantage
-    cohort: Cohort
     pairs: Pairs
     quieted: int  # see `Moments`
+    cohort: Cohort | None  # only the fit to all the folds keeps it
 
     @property
     def residual(self) -> Floats:
@@ -92,7 +92,8 @@ class Fitted:
         found, effects = self.advantage, self.model.effects
         group, gram = effects.prior.group, found.net_of(effects.among("main", "modifier"))
         within = np.where(group[:, None] == group, gram, 0) @ found.mean
-        large = np.bincount(group, found.mean * within) > (NEGLIGIBLE * found.error) ** 2
+        least = found.error * max(NEGLIGIBLE, NEGLIGIBLE_SHARE * found.evidence)
+        large = np.bincount(group, found.mean * within) > least**2
         return np.asarray(
             large | [one.kind in ("main", "modifier", "lasting") for one in effects.groups]
         )
@@ -107,4 +108,4 @@ class Fitted:
         best = np.where(rows.allowed, self.pairs.design @ table, 0).max(axis=1)[rows.weight > 0]
         if not len(best):
             return 0.0
-        return PRICE * float(np.quantile(best, max(1 - most, 0)) - best.min())
+        return float(np.quantile(best, max(1 - most, 0)) - best.min())

@@ -66,6 +66,7 @@ def _variables(fitted: Fitted) -> str:
 
 def _patients(fitted: Fitted, utility: str) -> str:
     """Σ(1 - Var[uᵢ]/w)/√(2n) is about the estimate of a variance w over its standard error."""
+    assert fitted.cohort
     own, noise = fitted.own, fitted.utility.noise
     freedom = fitted.cohort.sums.fit(fitted.residual, own, noise).freedom[:, 1:]
     clear = freedom.sum(axis=0) > CLEAR * np.sqrt(2 * len(freedom))

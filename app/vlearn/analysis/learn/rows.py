@@ -5,10 +5,11 @@ import numpy as np
 from vlearn.analysis.sample import Block
 from vlearn.learning.bayes.groups import Belief, Layout
 from vlearn.learning.bayes.rows import Rows
+from vlearn.learning.policy import renormalize
+from vlearn.learning.scaling import side_by_side, take
 from vlearn.study import Study, feature_names
 from vlearn.study.data.runs import decayed_sums
 from vlearn.study.memory.recent import doses, recencies
-from vlearn.study.spec.actions import parts_of
 
 CLOCK = "clock.decision"
 
@@ -23,7 +24,7 @@ def layout_of(study: Study) -> Layout:
     variables = [name.partition("=")[0] for name in feature_names(study.variables)]
     return Layout(
         variable=np.unique(variables, return_inverse=True)[1],
-        parts=np.array(list(parts_of(study.actions).values())).T,
+        parts=np.array(list(study.parts.values())).T,
         doses=history * len(doses(study)),
         nonlinear=study.estimator.policy == "auto",
     )
@@ -40,8 +41,10 @@ def rows_of(block: Block, study: Study) -> Rows:
     """`study` has the settings for learning, which may differ from the block's."""
     terms, chain, (centred, weight) = block.transitions, block.chain, block.centring
     actions, decays = layout_of(study).traces
-    sums = decayed_sums(block.centred @ (actions * (1 - decays)), block.turn, decays)
-    traces = np.roll(sums, 1, axis=0) * (block.turn > 0)[:, None]
+    excess = np.eye(len(chain.start))[chain.log.action] - renormalize(chain.start, chain.offered)
+    steps = np.hstack([one @ (actions * (1 - decays)) for one in (excess, excess - block.centred)])
+    sums = np.roll(decayed_sums(steps, block.turn, np.tile(decays, 2)), 1, axis=0)
+    traces, expected = np.hsplit(take(sums * (block.turn > 0)[:, None], block.terms), 2)
     history = [block.inputs[name] for name in history_names(study)]
     leaving = chain.terminal * block.study.discount * (block.study.exit_utility or 0)
     weight = weight * np.where(chain.log.pilot, study.learning.pilot_weight, 1)
@@ -49,7 +52,8 @@ def rows_of(block: Block, study: Study) -> Rows:
         state=terms.state.columns,
         next_state=terms.next_state.columns,
         history=np.reshape(history, (len(history), len(terms))).T,
-        traces=traces[block.terms],
+        traces=traces,
+        expected=side_by_side((centred - excess)[block.terms, :1], expected),
         terminal=terms.terminal,
         utility=terms.utility - leaving[block.terms],
         allowed=terms.state.allowed,

@@ -109,7 +109,7 @@ def _search(
         make_equation(study, terms),
         scaling.design(terms.state.features),
         start,
-        study.randomization.floor,
+        study.action_floor,
         settings.policy_penalty or POLICY_PENALTY,
         settings.optimism,
     )

@@ -39,7 +39,7 @@ def _vary(
     varied[:, own] = np.repeat(points, len(z), axis=0)
     allowed = np.ones((len(varied), len(study.actions)), dtype=bool)
     preferences = policy.preferences(policy.bends.design(varied), allowed)
-    floored = with_floor(preferences, allowed, study.randomization.floor)
+    floored = with_floor(preferences, allowed, study.action_floor)
     if study.randomization.bounds:
         floored = project(floored, *(one * allowed for one in study.bounds))
     means = floored.reshape(len(grid), len(z), -1).mean(axis=1)

@@ -217,7 +217,7 @@ class Policy(Stored):
     @cached_property
     def scaling(self) -> Scaling:
         parts = [(one.low, one.high, one.centre, one.scale) for one in self.features]
-        return Scaling(*np.array(parts).T)
+        return Scaling(*np.reshape(parts, (-1, 4)).T)
 
     @cached_property
     def bends(self) -> Bends:
@@ -237,6 +237,8 @@ class Policy(Stored):
         Of what an amendment added, a variable is ignored and a level counts as the first one.
         """
         names, levels = self._sources
+        if not names:
+            return np.ones((len(next(iter(inputs.values()))), 1))
         columns = np.array([inputs[name] for name in names], dtype=float).T
         features = columns if levels is None else np.where(levels, columns == levels, columns)
         return self.bends.design(self.scaling(np.ascontiguousarray(features)))
@@ -258,7 +260,7 @@ class Policy(Stored):
     def withheld(self, inputs: Inputs) -> Bools:
         """[rows, actions]: the actions that the dose limit holds at the floor."""
         if not self.limits:
-            return np.zeros((len(inputs[self.features[0].variable]), len(self.start)), dtype=bool)
+            return np.zeros((len(next(iter(inputs.values()))), len(self.start)), dtype=bool)
         over = np.array([limit.doses(inputs) > limit.most for limit in self.limits])
         covered = [[one in limit.actions for one in self.study.actions] for limit in self.limits]
         return np.asarray(over.T @ np.array(covered))

@@ -147,7 +147,8 @@ def states_at(
     study: Study, chain: Chain, rows: Bools | Ints, history: Sequence[str] = ()
 ) -> States:
     """The states of some rows of the log, which must be complete."""
-    features = encode(study.variables, {name: chain.inputs[name][rows] for name in study.variables})
+    names = [*study.variables] or ["clock.decision"]  # some column must give the number of rows
+    features = encode(study.variables, {name: chain.inputs[name][rows] for name in names})
     if history:
         features = side_by_side(features, *(chain.inputs[name][rows, None] for name in history))
     return States(chain.log.patient[rows], features, chain.context[rows], chain.allowed[rows])

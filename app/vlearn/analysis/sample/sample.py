@@ -55,7 +55,7 @@ class Sample:
         by_patient = rows.patients >= FEWEST_PATIENTS
         clusters = [np.count_nonzero(one) if by_patient else one.sum() for one in census.terms]
         before = (np.cumsum(clusters) - clusters).tolist()
-        least = least_probability(rows.used, study.randomization.floor, start)
+        least = least_probability(rows.used, study.action_floor, start)
         propensity = None
         if rows.estimated_probabilities:
             propensity = fit_propensity(chains.derive(_unknown_choices, study))

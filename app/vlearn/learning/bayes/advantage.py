@@ -23,7 +23,7 @@ from vlearn.learning.bayes.value import ValueEquation
 from vlearn.learning.policy import softmax, with_floor
 from vlearn.learning.scaling import product
 
-SHARPNESS = 6.0  # log odds for an advantage of one posterior standard deviation
+SHARPNESS = 8.0  # log odds for an advantage of one posterior standard deviation
 ITERATIONS = 3
 SMOOTHING = 0.05  # a ridge on the nonlinear terms, where a difference of values is written in them
 

@@ -19,7 +19,7 @@ BUMPS, BUMP_WIDTH = 8, 0.7  # the width is in steps between centres
 PERIODS = 8  # of the random walk over time in study
 TRACE_DECAYS = (0.5, 0.8, 0.9, 0.95)
 # Coefficients. A fit's time grows with their cube, so a group that no longer fits is left out.
-MOST_LINEAR, MOST_WITH_NONLINEAR, MOST_OWN = 1000, 200, 16
+MOST_LINEAR, MOST_WITH_NONLINEAR, MOST_OWN = 1000, 200, 12
 
 
 class Belief(NamedTuple):

@@ -1,8 +1,11 @@
 """The model's columns, their sums of products over patients, and the regression of the utility.
 
 U = Φ(S)ᵀα + trend + the patient's level + Cᵀ(ψ + the patient's own) + tracesᵀκ + ε, where C is the
-centred action times the terms of the effect. Nothing before the draws can predict C or the traces,
-so a wrong baseline costs precision but biases no effect (Boruvka et al. 2018).
+centred action times the terms of the effect. Nothing before the draw can predict C, so a wrong
+baseline costs precision but biases no effect (Boruvka et al. 2018).
+
+The traces are means of earlier doses. The part of them that the policy chose has a further group of
+coefficients. That shrinks away unless the part disagrees with the one that the draws' luck made.
 """
 
 from collections.abc import Sequence
@@ -27,6 +30,8 @@ from vlearn.learning.outliers import spreads, widest_spread
 from vlearn.learning.scaling import Scaling, centre_and_scale, side_by_side, with_intercept
 from vlearn.learning.transitions import blocks
 
+CHUNK = 500  # rows whose columns stay in the processor's cache
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -39,7 +44,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class Model:
-    """Its columns are [Φ(S), trend, C, traces, U, Φ(S′)], with Φ(S′) = 0 at an end."""
+    """Its columns are [Φ(S), trend, expected doses, C, traces, U, Φ(S′)]. At an end Φ(S′) = 0."""
 
     state: Scaling
     inputs: Scaling  # of the features, then the history
@@ -94,8 +99,16 @@ class Model:
 
     @cached_property
     def baseline_prior(self) -> Prior:
-        trend = Prior.of([(len(self.trend), priors.TREND)])
-        return self.basis.prior(priors.SLOPE, priors.CURVE) + trend
+        controls = [
+            (len(self.trend), priors.TREND),
+            (1, priors.SLOPE),
+            (self.traces, priors.CONFOUNDING),
+        ]
+        return self.basis.prior(priors.SLOPE, priors.CURVE) + Prior.of(controls)
+
+    @cached_property
+    def traces(self) -> int:
+        return len(self.effects.among("lasting"))
 
     @cached_property
     def own_prior(self) -> Prior:
@@ -104,7 +117,7 @@ class Model:
     @property
     def baseline(self) -> int:
         """How many columns come before C."""
-        return len(self.basis) + len(self.trend)
+        return len(self.basis) + len(self.trend) + 1 + self.traces
 
     @property
     def known(self) -> int:
@@ -124,7 +137,9 @@ class Model:
         effects[:, len(self.effects) - rows.traces.shape[1] :] = rows.traces
         utility = rows.utility[:, None] / self.scale - self.centre / self.scale
         basis = self.basis(self.state(rows.state))
-        shared = side_by_side(basis, design[:, self.trend], effects, utility, following)
+        shared = side_by_side(
+            basis, design[:, self.trend], rows.expected, effects, utility, following
+        )
         return shared, with_intercept(self.own.columns(design, rows.centred))
 
     def sums(self, rows: Rows, mixtures: Floats | None = None) -> tuple[Moments, Patients]:
@@ -136,7 +151,7 @@ class Model:
         count = 1 + len(self.own)
         gram, ended = np.zeros((2, size, size))
         products = [np.zeros((patient[-1] + 1, count, width)) for width in (count, size)]
-        for part in blocks(len(rows)):
+        for part in blocks(len(rows), CHUNK):
             some = rows[part]
             shared, own = self.columns(some)
             if mixtures is not None:

@@ -7,15 +7,16 @@ INTERCEPT = Scale(100)
 SLOPE = Scale(0.3)
 CURVE = Scale(0.01, weight=2)
 TREND = Scale(0.03)
+CONFOUNDING = Scale(0.03)
 
 # The effect that all treatments share.
-MAIN = Scale(0.07)
-MODIFIER = Scale(0.06)
+MAIN = Scale(0.05)
+MODIFIER = Scale(0.05)
 NONLINEAR = Scale(0.01, weight=2)
 DOSE = Scale(0.01, weight=2)
 DRIFT = Scale(0.01, weight=2)
 STALENESS = Scale(0.4)
-LASTING = Scale(0.07)
+LASTING = Scale(0.06)
 
 # How a patient departs from the others.
 PATIENT_LEVEL = Scale(0.1)
@@ -28,7 +29,7 @@ VALUE_SLOPE = Scale(1)
 VALUE_CURVE = Scale(0.03, weight=2)
 
 # Multiples of the effect's scales.
-PART = 0.5  # how one treatment, or one part of treatments, departs from the shared effect
+PART = 0.7  # how one treatment, or one part of treatments, departs from the shared effect
 COMBINATION = 0.2  # how a combination departs from the sum of its parts
-NEXT_STATE = 0.2  # the effect on the next state
+NEXT_STATE = 0.3  # the effect on the next state
 DELAYED = 0.2  # the effect on its value that this misses

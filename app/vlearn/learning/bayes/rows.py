@@ -16,7 +16,8 @@ class Rows:
     state: Floats  # [rows, columns]: the features, then what the rules depend on
     next_state: Floats  # any finite state where `terminal`
     history: Floats  # [rows, series]: see `Layout`
-    traces: Floats  # [rows, traces]: decayed means of the earlier centred actions
+    traces: Floats  # [rows, traces]: decayed means of the earlier actions, less those of `start`
+    expected: Floats  # the logged probabilities' part in this treatment, and in each trace
     terminal: Bools
     utility: Floats  # of the decision itself, without the value of an exit
     allowed: Bools  # [rows, actions]

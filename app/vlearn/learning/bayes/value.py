@@ -34,6 +34,8 @@ class ValueEquation:
         # By the normal equations, Φᵀ(Φα + the residuals) = (ΦᵀΦ + ridge)α.
         alpha, ridge = utility.mean[:size], utility.prior.ridge(utility.noise)[:size]
         self.target = squares @ alpha + ridge * alpha
+        treating = model.baseline - 1 - model.traces  # the column of the chance of treatment
+        self.target += gram[:size, treating] * utility.mean[treating]
         immediate = utility.mean[model.baseline :].copy()
         immediate[model.effects.among("lasting")] = 0
         self.effects = product(pairs.design, model.effects.table(immediate, model.width))

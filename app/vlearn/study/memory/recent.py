@@ -11,7 +11,6 @@ from vlearn.arrays import Bools, Floats, Ints
 from vlearn.study.data.runs import decayed_sums
 from vlearn.study.memory.tracker import Tracker
 from vlearn.study.model import Study
-from vlearn.study.spec.actions import parts_of
 from vlearn.study.spec.variables import Inputs
 
 SPANS = (2, 5, 10, 20)  # decisions
@@ -27,11 +26,14 @@ class Recent(NamedTuple):
 
 
 def recent(study: Study) -> dict[str, Recent]:
-    """Any treatment over several spans; and where there are several, each alone and each part."""
+    """Any treatment over several spans; where there are several, each one or each level too."""
     positions = np.arange(len(study.actions))
+    if study.factors:
+        alone = {f"level_{number}": one for number, one in enumerate(study.parts.values(), 1)}
+    else:
+        alone = {f"action_{action}": positions == action for action in positions[1:]}
     each = {
-        f"recent.action_{action}": Recent(positions == action, LIMIT_DECAY)
-        for action in (positions[1:] if len(positions) > 2 else ())
+        f"recent.{name}": Recent(one, LIMIT_DECAY) for name, one in alone.items() if len(alone) > 1
     }
     return doses(study) | each | recencies(study)
 
@@ -43,7 +45,7 @@ def doses(study: Study) -> dict[str, Recent]:
 
 def recencies(study: Study) -> dict[str, Recent]:
     """How lately each part of a treatment was given."""
-    parts = enumerate(parts_of(study.actions).values() if len(study.actions) > 2 else (), 1)
+    parts = enumerate(study.parts.values() if len(study.actions) > 2 else (), 1)
     return {f"recent.part_{number}": Recent(actions, RECENCY_DECAY) for number, actions in parts}
 
 

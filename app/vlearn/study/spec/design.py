@@ -80,6 +80,20 @@ class Design(Section):
         }
 
     @cached_property
+    def parts(self) -> dict[str, Bools]:
+        """The features of the actions: each part of a treatment, with the actions that have it.
+
+        A part is a factor's level other than its first, or a part of `combine`. In any other list
+        each treatment is its own only part.
+        """
+        each = [set(), *(set(action.split("+")) for action in self.actions[1:])]
+        singles = [action for action in self.actions[1:] if "+" not in action]
+        distinct = {frozenset(one) for one in each if one <= set(singles)}
+        if self.factors or len(distinct) == len(each) == 2 ** len(singles):
+            return {name: np.array([name in one for one in each]) for name in singles}
+        return dict(zip(self.actions[1:], np.eye(len(each), dtype=bool)[1:], strict=True))
+
+    @cached_property
     def action_floor(self) -> float:
         """The least probability of one action. With factors, the floor is that of each level."""
         sharing = min((int(actions.sum()) for actions in self.having.values()), default=1)

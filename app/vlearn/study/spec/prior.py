@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from vlearn.arrays import Bools
-from vlearn.study.spec.actions import parts_of
+from vlearn.study.spec.design import Design
 from vlearn.study.spec.section import Section, refuse, suggest
 
 LARGEST = 1e12
@@ -28,12 +28,11 @@ class Stated(NamedTuple):
     expected: Expected
 
 
-def stated(
-    prior: Mapping[str, Expected], actions: tuple[str, ...], features: list[str]
-) -> Iterator[Stated]:
+def stated(prior: Mapping[str, Expected], study: Design, features: list[str]) -> Iterator[Stated]:
     """The entries, whose keys are ACTION or ACTION:FEATURE. Raises InvalidInput for another."""
+    actions = study.actions
     each = np.eye(len(actions), dtype=bool)[1:]
-    known = dict(zip(actions[1:], each, strict=True)) | parts_of(actions)
+    known = dict(zip(actions[1:], each, strict=True)) | study.parts
     for key in sorted(prior):
         # A name may itself hold a colon, so the longest one that fits is meant.
         fitting = [name for name in known if f"{key}:".startswith(f"{name}:")]
