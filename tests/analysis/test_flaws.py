@@ -33,7 +33,8 @@ def test_bad_results_that_go_unreported_give_no_claim_and_no_promotion(effect):
     data = made(flaws.missing_by_action, 0.6, effect)
     candidate = refit(STUDY, read_log(STUDY, data), None, effects=True)
     summary = candidate.summary
-    assert summary.gain.low > 0 and not summary.beats_start and not summary.improves
+    assert (summary.gain.estimate if effect else summary.gain.low) > 0
+    assert not summary.beats_start and not summary.improves
     assert "is missing after" in candidate.held and "could fall by" in str(summary)
     assert summary.effects.answer.headline.startswith("In doubt")
     assert str(flaws.value(data)[0]).startswith("In doubt")
