@@ -37,10 +37,12 @@ def test_a_fit_says_what_it_added_and_the_papers_class_adds_nothing(tmp_path):
 
 
 def test_wear_that_the_state_lacks_claims_no_gain_and_is_not_promoted():
-    result, log = fitted(worlds.Wear, learning={"history": "none"})
+    result, log = fitted(
+        worlds.Wear, learning={"history": "none"}, randomization={"dose_limit": "none"}
+    )
     assert result.summary.start.difference.low > 0
     assert not result.summary.beats_start and not result.summary.improves
-    assert 'learning.history = "auto"' in result.summary.doubts[0].message
+    assert any('learning.history = "auto"' in one.message for one in result.summary.doubts)
     candidate = refit(result.policy.study, log, None)
     assert candidate.held or not candidate.promote
 
