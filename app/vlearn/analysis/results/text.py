@@ -38,7 +38,7 @@ def summary_text(summary: Findings) -> str:
     return _sections(
         [f"Study {summary.study}, discount {summary.discount:g}", *settings],
         *([f"{one.headline}.", *_wrap(one.detail)] for one in answers(summary)),
-        ["The intervals hold for one look, fixed beforehand. Looking again and again is no test."],
+        ["The intervals assume one analysis at a planned time. More looks find more by chance."],
         _found(summary),
         _data(summary.rows),
         _values(summary),
@@ -85,7 +85,7 @@ def valuation_text(valuation: Appraisal) -> str:
 
 def _found(summary: Findings) -> Iterator[str]:
     if summary.found:
-        yield "What the model found (estimates, not tests)"
+        yield "What the model found (these are estimates, and no test of a gain)"
     for sentence in summary.found:
         yield from _wrap(sentence, hanging=True)
 
@@ -111,15 +111,17 @@ def _data(rows: Rows) -> Iterator[str]:
 
 
 def _values(summary: Findings) -> Iterator[str]:
-    value = summary.value
+    """All on the scale of one decision."""
+    share = 1 - summary.discount
+    value = summary.value.times(share)
 
     def line(name: str, other: Comparison) -> list[str]:
         if other.value is None or other.difference is None:
             return [name, "-", "not in the data", "", ""]
-        gain = _figures(other.difference, value, signed=True)
-        return [name, *_figures(other.value, value)[:2], *gain[:2]]
+        gain = _figures(other.difference.times(share), value, signed=True)
+        return [name, *_figures(other.value.times(share), value)[:2], *gain[:2]]
 
-    yield f"Value over {value.reference}"
+    yield f"Value of one decision, over {value.reference}"
     yield from _table(
         [
             ["policy", "value", "95% interval", "learned minus it", "95% interval"],
@@ -128,14 +130,15 @@ def _values(summary: Findings) -> Iterator[str]:
         ]
     )
     yield from _wrap(_verdict(summary))
-    yield from _wrap(_meaning(summary.discount))
+    later = f", with later decisions discounted by {summary.discount:g}" * bool(summary.discount)
+    yield from _wrap(f"A value is the mean of {summary.utility} for one decision{later}.")
     yield from _wrap(
-        f"{INTERVALS[value.interval]}. The learned policy is valued on held-out data (effective "
-        f"sample size {summary.effective_sample_size:,.0f}), and with any floor and dose limit; "
-        "the constant policies have neither."
+        f"{INTERVALS[value.interval]}. The learned policy is valued on data that it was not "
+        f"learned from (effective sample size {summary.effective_sample_size:,.0f}). It keeps "
+        'the floor and the dose limit, and the "always" policies do not.'
     )
     if summary.serving:
-        yield "  The serving policy may have been learned from these rows, which flatters it."
+        yield "  The serving policy may have been learned from these rows, which raises its value."
 
 
 def _meaning(discount: float) -> str:
@@ -169,8 +172,8 @@ def _policy(summary: Findings) -> Iterator[str]:
     yield from _wrap(f"Mean probability where there was a choice: {shares}")
     if summary.added:
         yield from _wrap(f"The effect also depends on: {'; '.join(summary.added)}")
-    yield "  Below, one variable is set and the others stay as logged; the rules are not applied."
-    header = ["variable", "action", "probability at low, middle, high value", "log odds a unit"]
+    yield "  Each row varies one variable and keeps the others as logged. Rules are not applied."
+    header = ["variable", "action", "probability at low, middle, high value", "log odds per unit"]
     table = [header, *(row for one in summary.dependence for row in _effects(one))]
     # A greedy policy has no odds that change smoothly.
     greedy = "explore" in summary.estimator
