@@ -16,7 +16,7 @@ from vlearn.learning.bases import thinning
 from vlearn.learning.bayes import priors
 from vlearn.learning.bayes.advantage import advantage
 from vlearn.learning.bayes.model import Model, Moments
-from vlearn.learning.bayes.regression import Patients, Prior, regress, regress_mixed
+from vlearn.learning.bayes.regression import Patients, Posterior, Prior, regress, regress_mixed
 from vlearn.learning.bayes.rows import Rows
 from vlearn.learning.bayes.transition import Pairs
 from vlearn.study import Study
@@ -54,12 +54,9 @@ def fit_model(sample: Sample, study: Study, folds: int) -> list[Fitted]:
     else:
         by_fold = sample.blocks.sum(_cohort_sums, study, model, cohort)
 
-    prior, size, moments, found = (
-        model.baseline_prior + model.effects.prior,
-        model.known + 1,
-        [],
-        [],
-    )
+    prior, size = model.baseline_prior + model.effects.prior, model.known + 1
+    moments, found = list[Moments](), list[tuple[Posterior, Prior]]()
+    # The fit to all the folds comes last, since only its patients' sums are kept.
     for fold in reversed(left_out):
         sums = _without(by_fold, fold)
         patients, gram = Cohort.of(sums.names, sums.patients), sums.moments.gram[:size, :size]
