@@ -42,7 +42,8 @@ def main():
     # The example sets a discount of 0, and this is about the defaults.
     study, world = HEARTSTEPS.amended({"discount": None}), worlds(options.data)[0]
     for scale in (0, 1, 2) if options.replicates else ():
-        methods, replicates = ["personal", "bandit"], options.replicates
+        # At scale 0 no outcome depends on an action, so every gain is exactly 0.
+        methods, replicates = ["personal", "bandit"], options.replicates if scale else 2
         found = vlearn.simulate(study, world.scaled(scale), methods=methods, replicates=replicates)
         print(f"Scale {scale}: {found}\n", flush=True)
 
