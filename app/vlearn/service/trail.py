@@ -72,6 +72,8 @@ def describe(connection: Connection, event: Record) -> tuple[str, list[str]]:
             what += f": {readings:,}"
         case {"until": until}:
             what += f" until {moment(datetime.fromisoformat(until), 'UTC')} UTC"
+        case {"guardrail": _, "message": message}:
+            return what, [message]
         case {"keys": keys}:
             what += f": {', '.join(keys)}"
     return what, []

@@ -32,6 +32,7 @@ from vlearn.study.spec.effects import PRIMARY, WITHDRAWN, AnalysisPlan
 from vlearn.study.spec.estimator import Estimator
 from vlearn.study.spec.evaluation import Evaluation
 from vlearn.study.spec.factors import read_actions, widest_choice
+from vlearn.study.spec.guardrails import Guardrail
 from vlearn.study.spec.measurements import Lookback, Measurement, OutcomeVariable
 from vlearn.study.spec.messages import Bank, Texts
 from vlearn.study.spec.monitoring import Monitoring
@@ -100,6 +101,8 @@ class Study(Design):
     """What is measured once for each patient, at the end of their part."""
     cluster: str | None = None
     """A baseline variable. Patients who share its value get one arm, and count as one group."""
+    guardrails: dict[str, Guardrail] = Field(default={}, max_length=limits.VARIABLES)
+    """Harms that are watched for as data comes in, by name."""
     messages: dict[str, Bank] = {}
     """Banks of texts, each for an action or for a factor's level."""
     components: dict[str, dict[str, Any]] = Field(default={}, max_length=limits.COMPONENTS)
@@ -373,6 +376,8 @@ class Study(Design):
             [*self.reported, *self.derived, *self.outcome], self.actions, self.followup
         )
         self._check_analyses()
+        for name, guardrail in self.guardrails.items():
+            guardrail.check(name, self, self.after, bool(self.prior))
         self.effects.check(self.before, self.after)
         self.evaluation.check(self.variables)
         self.monitoring.check(self.state)

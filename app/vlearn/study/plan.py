@@ -44,5 +44,9 @@ def digest(study: Study) -> str:
         "analyses": {name: settled(study, one) for name, one in study.plans.items()},
         "shared": shared(study),
     }
+    if study.guardrails:
+        plan["guardrails"] = {
+            name: one.model_dump(exclude_defaults=True) for name, one in study.guardrails.items()
+        }
     text = json.dumps(plan, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]

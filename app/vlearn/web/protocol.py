@@ -40,7 +40,7 @@ TOPICS = {
     "How actions are drawn": ("randomization",),
     "How it learns": ("learning", "prior", "estimator", "evaluation"),
     "The planned analysis": ("effects", "analyses", "followup", "cluster"),
-    "When it raises an alert": ("monitoring",),
+    "When it raises an alert": ("guardrails", "monitoring"),
     "How data files are read": ("columns",),
 }
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from vlearn.analysis.effects.analysis import in_words
 from vlearn.analysis.effects.arms import METHODS
+from vlearn.analysis.guardrails import harm
 from vlearn.reporting import words
 from vlearn.reporting.outline import Outline
 from vlearn.study import Study
@@ -30,6 +31,7 @@ def analysis_plan(whole: Study) -> Outline:
             title = "Primary analysis" if name == PRIMARY else f"The analysis “{name}”"
             own[title] = _analysis(Regression(study, plan))
         own |= {"Inference": _inference(study), "Missing data": _missing(study)}
+        own |= {"Guardrails": _guardrails(study)} if study.guardrails else {}
         prefix = f"Component “{component}”: " if component else ""
         sections |= {prefix + title: list(text) for title, text in own.items()}
     digests = [f"“{study.name}” is {digest(study)}" for study in whole.each.values()]
@@ -147,6 +149,16 @@ def _inference(study: Study) -> Iterator[str]:
         "likewise among the pairs of arms. There is no correction across analyses. The intervals "
         "hold for one look, at the end of the trial."
     )
+
+
+def _guardrails(study: Study) -> Iterator[str]:
+    yield (
+        "Each is checked as data comes in, by a one-sided asymptotic confidence sequence "
+        "(Waudby-Smith et al., 2024). They share a 5% chance of ever giving a false alarm."
+    )
+    for name, one in study.guardrails.items():
+        then = "restores the starting probabilities" if one.then == "start" else "raises an alert"
+        yield f"“{name}” is breached if treating raises {harm(one)}. That {then}."
 
 
 def _missing(study: Study) -> Iterator[str]:

@@ -11,6 +11,7 @@ from vlearn.errors import Unavailable
 from vlearn.service.context import Service
 from vlearn.service.delivery import rounds
 from vlearn.service.fitting import fits, jobs
+from vlearn.service.monitoring import guardrails
 from vlearn.service.transfer import sweep
 from vlearn.settings import settings
 
@@ -34,6 +35,7 @@ class Worker:
             (self.renew, self.lease / 4),
             (lambda: sweep(self.service), 600),
             *((partial(self.do_round, step, stop), 2 * TICK) for step in rounds.STEPS),
+            (partial(self.do_round, guardrails.watch, stop), 10 * TICK),
         ]
         threads = [threading.Thread(target=_repeat, args=(*one, stop)) for one in chores]
         for thread in threads:

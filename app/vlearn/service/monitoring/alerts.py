@@ -33,6 +33,7 @@ Kind = Literal[
     "failed_messages",
     "unread_replies",
     "overdue_timetable",
+    "guardrail",
 ]
 
 FEWEST_ROWS = 30

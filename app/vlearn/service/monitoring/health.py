@@ -12,7 +12,7 @@ from vlearn.service.context import Service, Time, Trial
 from vlearn.service.decisions.times import YEAR_2000
 from vlearn.service.delivery.alerts import of_delivery
 from vlearn.service.fitting.fits import due
-from vlearn.service.monitoring import alerts
+from vlearn.service.monitoring import alerts, guardrails
 from vlearn.service.monitoring.alerts import Alert, RecentDecisions, span
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import health
@@ -45,6 +45,7 @@ class Health(Reply):
 
 
 def check(service: Service, study: str) -> Health:
+    guardrails.watch(service, study, guardrails.QUICK_DECISIONS)
     moment = now()
     with service.reading(study) as (connection, trial):
         everyone = patients.everyone(connection, trial.id)
@@ -55,6 +56,7 @@ def check(service: Service, study: str) -> Health:
         last_fit = health.last_ended_fit(connection, trial.id)
         recent = _recent(connection, trial, ongoing.values(), moment)
         standing = chain(
+            guardrails.alerts(connection, trial),
             _failed_fit(last_fit),
             _overdue_fit(connection, trial, last_fit, moment),
             _rejected_fits(connection, trial),

@@ -14,7 +14,7 @@ OPEN = (
     *("study created", "study amended", "study paused", "study resumed", "study completed"),
     "data imported",
 )
-CLOSED = ("policy rolled back",)  # it hints at results
+CLOSED = ("policy rolled back", "guardrail breached")  # they hint at results
 DEPARTURES = ("patient withdrawn", "patient excluded", "patient erased")
 
 
