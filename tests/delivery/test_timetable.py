@@ -12,7 +12,7 @@ from vlearn.errors import Forbidden, InvalidInput
 from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE, Caller
 from vlearn.service.audit import audit
-from vlearn.service.delivery import contacts
+from vlearn.service.delivery import contacts, rounds, sender, timetable
 from vlearn.service.patients import participation
 from vlearn.study import Study
 from vlearn.study.protocol.timetable import slots
@@ -42,6 +42,20 @@ def test_each_moment_comes_once_across_a_clock_change(service, clock, start, utc
         (at, True) for at in utc
     ]
     assert statuses(service) == ["dry_run"] * 4 and audit(service, "simple").differences == []
+
+
+def test_sending_makes_way_for_a_crowd_of_decisions_and_does_not_stop(service, clock, monkeypatch):
+    monkeypatch.setattr(timetable, "BATCH", 3)
+    monkeypatch.setattr(sender, "AT_ONCE", 1)
+    clock.set("2026-03-02T08:00Z")
+    create(service, **NO_APP | {"timetable": {"times": ["09:00"]}, "delivery": DRY})
+    for number in range(6):
+        enrol(service, f"p{number}", contact={"phone": f"+1202555012{number}"})
+    clock.advance(minutes=60)
+    for done in (1, 6):
+        timetable.decide_due(service, "simple")
+        rounds.take_turn(service, sender.send_due, "simple")
+        assert statuses(service).count("dry_run") == done
 
 
 def test_a_span_is_a_uniform_time_of_its_own_for_each_patient_and_day():

@@ -5,7 +5,7 @@ from time import monotonic
 
 from vlearn.service.context import Service
 from vlearn.service.delivery.sender import send_due
-from vlearn.service.delivery.timetable import decide_due
+from vlearn.service.delivery.timetable import decide_due, is_crowded
 from vlearn.service.measurements.outcomes import settle_due
 from vlearn.service.patients.participation import end_pauses
 from vlearn.storage.records import studies
@@ -31,9 +31,11 @@ def names(service: Service) -> list[str]:
 
 
 def take_turn(service: Service, step: Step, study: str) -> bool:
-    """Whether the study has work left."""
+    """Whether to come back to the study at once."""
     end = monotonic() + LONGEST_TURN
     while step(service, study):
+        if step is not keep_time and is_crowded(service, study):
+            return False  # Sending at full speed would slow those decisions fivefold.
         if monotonic() > end:
             return True
     return False

@@ -28,13 +28,20 @@ DECIDED = ("key_reused", "time_taken")  # as after a change of times, or on a da
 
 def decide_due(service: Service, study: str) -> bool:
     """One batch. False if nothing was due."""
-    with service.reading(study) as (connection, trial):
-        running = trial.study.timetable and not trial.complete
-        names = timetables.due(connection, trial.id, now(), BATCH) if running else []
-    if names:
+    if names := _due(service, study):
         with service.writing(study, names, in_turn=True) as (connection, trial):
             _decide(connection, trial, names)
     return bool(names)
+
+
+def is_crowded(service: Service, study: str) -> bool:
+    return len(_due(service, study)) == BATCH
+
+
+def _due(service: Service, study: str) -> Sequence[str]:
+    with service.reading(study) as (connection, trial):
+        running = trial.study.timetable and not trial.complete
+        return timetables.due(connection, trial.id, now(), BATCH) if running else []
 
 
 def _decide(connection: Connection, trial: Trial, names: Sequence[str]) -> None:
