@@ -1,5 +1,7 @@
 """Guardrails: a harm that treating clearly raises is found, and acted on."""
 
+import threading
+
 import pytest
 
 import vlearn
@@ -11,7 +13,7 @@ from vlearn.service import oversight, studies
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.fitting import fits, versions
 from vlearn.service.fitting.worker import Worker
-from vlearn.service.monitoring import health
+from vlearn.service.monitoring import guardrails, health
 from vlearn.service.transfer import import_file
 
 STUDY = HOUSEHOLDS.amended(
@@ -42,8 +44,8 @@ def test_only_a_harm_that_treating_raises_is_a_breach():
 
 
 def test_a_breach_restores_the_start_until_an_admin_acts(service):
-    guardrails = {"leaving": None, "harm": {"outcome": "utility", "then": "start"}}
-    study = STUDY.amended({"guardrails": guardrails})
+    tables = {"leaving": None, "harm": {"outcome": "utility", "then": "start"}}
+    study = STUDY.amended({"guardrails": tables})
     studies.create(service, COMMAND_LINE, study)
     assert not breaches(service)
     import_file(service, COMMAND_LINE, NAME, played(study, Households(), 60).frame())
@@ -68,7 +70,9 @@ def test_a_breach_restores_the_start_until_an_admin_acts(service):
 def test_withdrawals_that_were_stored_raise_an_alert(service):
     studies.create(service, COMMAND_LINE, STUDY)
     import_file(service, COMMAND_LINE, NAME, played(STUDY, Households(0.004, 12), 100).frame())
-    (alert,) = breaches(service)
+    Worker(service).do_round(guardrails.watch, threading.Event())
+    with service.reading(NAME) as (connection, trial):
+        (alert,) = guardrails.alerts(connection, trial)
     assert "raises the chance of withdrawing" in alert.message
 
 

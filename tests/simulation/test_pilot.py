@@ -106,3 +106,11 @@ def test_heartsteps_is_sized_and_rehearsed_by_commands(shared, tmp_path):
     assert found["points"][3]["rehearsal"]["scores"][0]["power"]["estimate"] == 1
     error = found["likeness"]["figures"]["Standard error for “send”"]
     assert error["copies"] == pytest.approx(error["pilot"], rel=0.25)
+
+
+def test_factors_and_a_wearable_are_copied():
+    study = HEARTSTEPS.with_name("diamante-sms.toml")
+    walkers = f"{HEARTSTEPS.with_name('diamante_sms.py')}:Walkers"
+    pilot = vlearn.play(study, walkers, patients=30, decisions=40).frame()
+    copies = vlearn.play(study, vlearn.world_from(study, pilot, 3), patients=900, decisions=40)
+    np.testing.assert_allclose(estimates(study, copies), 3 * estimates(study, pilot), atol=0.15)

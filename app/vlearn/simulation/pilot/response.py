@@ -58,12 +58,16 @@ class Response:
         return np.where(np.isnan(moved), np.nan, self.ordered[self._rank(np.nan_to_num(moved))])
 
     def _fit(self, pilot: Pilot, scale: Expression, name: str) -> None:
-        """Set `shift`, so that each action has the mean effect on `scale` that the pilot shows."""
+        """Set `shift`, so that each action has the mean effect on `scale` that the pilot shows.
+
+        With factors, an action's shift is the sum of its levels'.
+        """
         effects = pilot.effects(scale.text)
         wanted = {pilot.study.actions.index(one.action): one.estimate for one in effects}
         known = np.flatnonzero(pilot.drawn & ~np.isnan(self.low))
+        having = {action: pilot.sides(pilot.study.actions[action])[0] for action in wanted}
         for action in wanted:
-            self.shift[:, action] = self._variation(pilot, known, action)
+            self.shift[:, having[action]] += self._variation(pilot, known, action)[:, None]
         rows = np.resize(known, max(len(known), 20_000))
         ties, worth = (np.arange(len(rows)) + 1) * GOLDEN % 1, scale({name: self.ordered})
         for action in [*wanted] * STEPS:
@@ -75,8 +79,8 @@ class Response:
                 for one in (untreated, treated - PROBE, treated, treated + PROBE)
             )
             step = (wanted[action] - now + base) * 2 * PROBE / (more - less) if more != less else 0
-            moved = self.shift[:, action] + np.clip(step, -0.5, 0.5)
-            self.shift[:, action] = moved.clip(-LARGEST_SHIFT, LARGEST_SHIFT)
+            moved = self.shift[:, having[action]] + np.clip(step, -0.5, 0.5)
+            self.shift[:, having[action]] = moved.clip(-LARGEST_SHIFT, LARGEST_SHIFT)
 
     def _variation(self, pilot: Pilot, known: Ints, action: int) -> Floats:
         """How far the effect at each row is from the mean one, by moderators and by patient."""
@@ -86,7 +90,8 @@ class Response:
         sizes = np.maximum(np.bincount(own, minlength=people), 1)
         points = ndtri((self.low[rows] + self.high[rows]) / 2)
         points -= (np.bincount(own, points, people) / sizes)[own]
-        gains = points * ((taken == action) * 1.0 - (taken == 0)) / pilot.rows.probability[rows]
+        treated, against = (one / one.sum() for one in pilot.sides(pilot.study.actions[action]))
+        gains = points * (treated - against)[taken] / pilot.rows.probability[rows]
 
         columns = evaluate_columns(_moderators(pilot.study), pilot.inputs).T
         centre = np.nan_to_num(columns[rows]).sum(0) / np.isfinite(columns[rows]).sum(0).clip(1)

@@ -16,11 +16,16 @@ def assumptions(pilot: Pilot, effect_scale: float) -> tuple[dict[str, Any], str]
     pilot.require_effect()
     if not (effects := marginal_effects(study, log).marginal):
         raise NotEnoughData("The pilot gives no estimate for the [effects] analysis.")
-    effect, against = effects[0], log.action == pilot.regression.against
-    treated = np.isin(study.actions, study.effects.contrast or [effect.action])
+    effect, plan = effects[0], study.effects
+    sides = [pilot.sides(name) for name in plan.contrast or [effect.action]]
+    treated, untreated = np.any(sides, axis=0)
+    if plan.against:
+        treated = np.isin(study.actions, plan.contrast or [effect.action])
+        untreated = np.equal(study.actions, plan.against)
+    against = untreated[log.action]
     used = ~np.any(list(rows.faults.values()), axis=0) & (treated[log.action] | against)
     rates = study.start if study.randomization.start else pilot.rates
-    share = rates[treated].sum() / (rates[treated].sum() + rates[pilot.regression.against])
+    share = rates[treated].sum() / rates[treated | untreated].sum()
     found: dict[str, Any] = {
         "probability": _rounded(float(share)),
         "availability": _rounded(float(used.mean())),

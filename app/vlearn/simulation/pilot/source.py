@@ -80,9 +80,17 @@ class Pilot:
         return np.asarray(counts / max(counts.sum(), 1))
 
     def effects(self, outcome: str) -> tuple[Effect, ...]:
-        """Each action's mean effect, as a difference from the first."""
+        """Each action's mean effect, or each level's, as a difference from the first."""
         plan = AnalysisPlan(outcome=outcome, controls=self.study.effects.controls)
         return full_effects(self.study, plan, self.log).marginal
+
+    def sides(self, name: str) -> tuple[Bools, Bools]:
+        """The actions that an effect is of, and those that it is against."""
+        study = self.study
+        for factor, (first, *later) in (study.factors or {}).items():
+            if name in later:
+                return study.having[factor, name], study.having[factor, first]
+        return np.equal(study.actions, name), np.arange(len(study.actions)) == 0
 
     def require_effect(self) -> None:
         if not self.effects(self.regression.outcome.text):

@@ -40,7 +40,7 @@ class PilotWorld:
     habituation: float = 0
 
     def __post_init__(self) -> None:
-        self.study = self.pilot.study
+        self.study, self._readings = self.pilot.study, _readings(self.pilot.study)
         for name, low, high in (
             ("effect_scale", -LARGEST_SCALE, LARGEST_SCALE),
             ("habituation", 0, 1),
@@ -111,7 +111,8 @@ class PilotWorld:
         self._responsive += RECOVERY * (1 - self._responsive)
         self._turn += 1
         outcome = {name: drawn[f"outcome.{name}"] for name in self.study.outcome}
-        return self._state(drawn), _spelled(self.study.outcome, outcome)
+        readings = {stream: outcome[name] for stream, name in self._readings.items()}
+        return self._state(drawn), _spelled(self.study.outcome, outcome) | readings
 
     def finish(self, rng: np.random.Generator) -> Columns:
         """The follow-up is the pilot's, whatever the actions."""
@@ -175,6 +176,18 @@ def world_from(
     pilot.require_effect()
     responses = {name: Response.of(pilot, name) for name in responses_of(pilot.study)}
     return PilotWorld(pilot, responses, effect_scale, habituation)
+
+
+def _readings(study: Study) -> dict[str, str]:
+    """For each measurement that the state needs, the outcome that stands for its readings."""
+    outcomes = {one.measurement: name for name, one in study.outcome_windows.items()}
+    for name, window in study.state_windows.items():
+        if window.measurement not in outcomes:
+            cause = f"a pilot's world has no readings of {window.measurement}"
+            cure = "to rehearse, declare it under [state] and give the pilot a column for it"
+            raise InvalidInput(f"derived.{name}: {cause}; {cure}", f"derived.{name}")
+    needed = {one.measurement for one in study.state_windows.values()}
+    return {f"measured.{stream}": outcomes[stream] for stream in needed}
 
 
 def _spelled(variables: dict[str, Any], columns: dict[str, Floats]) -> dict[str, NDArray[Any]]:
