@@ -1,6 +1,6 @@
 """How often the intervals of [analyses] cover the truth, in trials of clustered patients.
 
-python -m benchmarks.analysis.analyses_coverage [--trials 500]
+python -m benchmarks.analysis.analyses_coverage [--trials 500] [--kinds fixed adaptive]
 """
 
 import argparse
@@ -9,12 +9,14 @@ import numpy as np
 
 from tests.harness.households import EARLY, POOLED, SCORE, STUDY, Households
 from vlearn.analysis.effects import effects
-from vlearn.simulation.methods import Method, VLearning
+from vlearn.simulation.methods import Method, Unchecked
 from vlearn.simulation.plan import Plan
 from vlearn.simulation.trial import run_trial
 
 PLAN = Plan(patients=96, decisions=30)
 LEAVING, RISK = 0.01, 3
+# With no dose limit the service would hold these fits, and the trial would not adapt.
+KINDS = {"fixed": Method, "adaptive": Unchecked}
 # A policy that looked at recent doses would add its own reaction to an effect on the follow-up.
 TRIAL = STUDY.amended({"learning": {"history": "none"}, "randomization": {"dose_limit": "none"}})
 
@@ -36,7 +38,7 @@ def covered(method, seed):
         "Withdrawal, by action": (withdrawal.marginal, np.log(RISK)),
         "Withdrawal, by arm": (withdrawal.arms, np.log(1 + (RISK - 1) * rate_leaving)),
     }
-    return {
+    return {"Treated in the app's arm": rate} | {
         name: any(one.low <= truth <= one.high for one in found)
         for name, (found, truth) in pairs.items()
     }
@@ -45,9 +47,10 @@ def covered(method, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=500)
-    trials = parser.parse_args().trials
-    for kind, method in {"fixed": Method, "adaptive": VLearning}.items():
-        runs = [covered(method, (25, number)) for number in range(trials)]
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    options = parser.parse_args()
+    for kind in options.kinds:
+        runs = [covered(KINDS[kind], (25, number)) for number in range(options.trials)]
         shares = (f"{name} {np.mean([one[name] for one in runs]):.1%}" for name in runs[0])
         print(f"{kind}: {'; '.join(shares)}", flush=True)
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from vlearn import Study
 from vlearn.analysis.effects import effects
-from vlearn.simulation.methods import Method, VLearning
+from vlearn.analysis.fitting.refit import refit
+from vlearn.simulation.methods import Method
 from vlearn.simulation.plan import Plan
 from vlearn.simulation.trial import run_trial
 
@@ -74,6 +75,15 @@ WORLDS = {
 COLUMNS = ["marginal", "moderator", "lag 1", "random arm", "adaptive arm"]
 
 
+class Approved(Method):
+    """An admin approves every fit. With no dose limit, most would otherwise wait."""
+
+    learns = True
+
+    def update(self, log):
+        self.version = refit(self.study, log, self.version).version
+
+
 def rehearse(world: World, method: Method, seed: tuple[int, ...]) -> tuple[list, bool, bool]:
     """The estimates with their intervals, whether the test found an effect, and who served."""
     result = effects(STUDY, run_trial(world, method, PLAN, seed).log)
@@ -96,7 +106,7 @@ def main() -> None:
     print(f"{'':20}", *(f"{name:>12}" for name in [*COLUMNS, "found", "personal"]))
     for name in options.worlds:
         world = WORLDS[name]
-        for kind, method in {"fixed": Method, "adaptive": VLearning}.items():
+        for kind, method in {"fixed": Method, "adaptive": Approved}.items():
             key = options.seed, list(WORLDS).index(name), method.learns
             runs = [rehearse(world, method(STUDY), (*key, n)) for n in range(options.trials)]
             intervals, found, personal = map(np.array, zip(*runs, strict=True))
