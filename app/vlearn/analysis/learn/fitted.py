@@ -16,6 +16,7 @@ from vlearn.study import Study
 
 NEGLIGIBLE = 0.3  # posterior standard deviations of the advantage
 NEGLIGIBLE_SHARE = 0.07  # of the advantage itself
+PRICE = 0.5  # of the margin; the whole would leave room unused, since doses vary by chance
 
 
 class Cohort(NamedTuple):
@@ -102,10 +103,10 @@ class Fitted:
         """What a treatment costs by using up room under the dose limit.
 
         The limit has room for the share `most` of the states, and takes no account of which gain
-        most. So all are charged for the margin by which the last of those leads the least.
+        most. So all are charged part of the margin by which the last of those leads the least.
         """
         rows = self.pairs.rows
         best = np.where(rows.allowed, self.pairs.design @ table, 0).max(axis=1)[rows.weight > 0]
         if not len(best):
             return 0.0
-        return float(np.quantile(best, max(1 - most, 0)) - best.min())
+        return PRICE * float(np.quantile(best, max(1 - most, 0)) - best.min())
