@@ -16,6 +16,7 @@ from vlearn import errors
 from vlearn.messages import (
     Decision,
     Fit,
+    Intake,
     Observation,
     Offer,
     Outcome,
@@ -99,9 +100,14 @@ class Client:
         *,
         timezone: str | None = None,
         baseline: Mapping[str, Any] | None = None,
+        contact: Mapping[str, str | None] | None = None,
+        times: Iterable[str] | None = None,
     ) -> dict[str, Any]:
-        """Enrol a patient, or change their time zone. The reply has their `arm`."""
-        body = {"timezone": timezone, "baseline": dict(baseline or {})}
+        """Enrol a patient, or change their details. The reply has their `arm`."""
+        body: dict[str, Any] = {"timezone": timezone, "baseline": dict(baseline or {})}
+        body |= ({"contact": dict(contact)} if contact else {}) | (
+            {"times": [*times]} if times else {}
+        )
         return dict(self.request("PUT", _path(study, "patients", patient), body))
 
     def schedule(
@@ -118,6 +124,11 @@ class Client:
         path = _path(study, "patients", patient, "observations", "batch")
         reply = self.request("POST", path, {"observations": [*observations]})
         return QueueAnswers.model_validate(reply).answers
+
+    def measure(self, study: str, patient: str, readings: Iterable[Mapping[str, Any]]) -> Intake:
+        """Send a wearable's readings, each with its `name`, `at` and `value`."""
+        path = _path(study, "patients", patient, "measurements")
+        return Intake.model_validate(self.request("POST", path, {"measurements": [*readings]}))
 
     def report(
         self,

@@ -18,6 +18,7 @@ NO_APP = {
     "state": {},
     "derived": {"hour": "clock.hour"},
     "arms": {"a": {"policy": "treat"}, "b": {"policy": "treat"}},
+    "messages": {"treat": ["Time for a walk?"]},
     "timetable": {"times": ["09:00"]},
     "delivery": {"channel": "sms"},
 }

@@ -51,7 +51,7 @@ def first_moment(service, clock):
 
 def test_each_channel_takes_a_message(service, clock, providers):
     clock.now = datetime.now(UTC)  # The webhook's receiver checks the time of the signature.
-    create(service, delivery={"channel": "webhook"})
+    create(service, messages={"treat": ["Walk!"]}, delivery={"channel": "webhook"})
     enrol(service, "p", contact={"phone": PHONE, "email": EMAIL})
     for channel in ("webhook", "sms", "email"):
         studies.amend(service, COMMAND_LINE, "simple", {"delivery": {"channel": channel}})
@@ -128,6 +128,17 @@ def test_nothing_goes_after_a_pause_or_a_withdrawal(sqlite, clock, providers, st
     work(sqlite)
     assert (statuses(sqlite), providers.taken) == (["cancelled"], [])
     assert audit(sqlite, "simple").differences == []
+
+
+def test_a_message_waits_for_its_time_of_day(sqlite, clock, providers):
+    begin(sqlite, clock, delivery={"channel": "sms", "send_at": {"treat": "17:00-17:05"}})
+    first_moment(sqlite, clock)
+    clock.advance(hours=7, minutes=59)
+    work(sqlite)
+    assert statuses(sqlite) == ["queued"]
+    clock.advance(minutes=6)
+    work(sqlite)
+    assert [one["Body"] for one in providers.taken] == ["Time for a walk?"]
 
 
 def test_a_number_that_has_opted_out_withdraws_its_patient(sqlite, clock, providers):

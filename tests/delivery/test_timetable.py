@@ -6,13 +6,13 @@ from itertools import islice
 import pytest
 from scipy import stats
 
-from tests.delivery.running import NO_APP, PHONE, alerts, begin, enrol, history, statuses, work
+from tests.delivery.running import ALL, NO_APP, PHONE, alerts, begin, enrol, history, statuses, work
 from tests.harness.trials import SIMPLE, create
 from vlearn.errors import Forbidden, InvalidInput
 from vlearn.service import studies
 from vlearn.service.access import COMMAND_LINE, Caller
 from vlearn.service.audit import audit
-from vlearn.service.delivery import contacts, rounds, sender, timetable
+from vlearn.service.delivery import contacts, outbox, rounds, sender, timetable
 from vlearn.service.patients import participation
 from vlearn.study import Study
 from vlearn.study.protocol.timetable import slots
@@ -56,6 +56,19 @@ def test_sending_makes_way_for_a_crowd_of_decisions_and_does_not_stop(service, c
         timetable.decide_due(service, "simple")
         rounds.take_turn(service, sender.send_due, "simple")
         assert statuses(service).count("dry_run") == done
+
+
+def test_no_text_comes_again_until_the_bank_is_used_up(service, clock):
+    bank = [f"{letter} at {{hour}}" for letter in "abc"]
+    begin(service, clock, messages={"treat": bank}, delivery=DRY)
+    for _ in range(9):
+        clock.advance(minutes=1)
+        work(service)
+        clock.advance(minutes=24 * 60 - 1)
+    sent = [
+        one.message["text"] for one in outbox.listing(service, COMMAND_LINE, "simple", ALL).items
+    ]
+    assert [sorted(sent[n : n + 3]) for n in (0, 3, 6)] == [["a at 9", "b at 9", "c at 9"]] * 3
 
 
 def test_a_span_is_a_uniform_time_of_its_own_for_each_patient_and_day():
@@ -124,6 +137,8 @@ def test_pauses_withdrawals_and_the_end(service, clock):
         ({"timetable": {"times": ["12:00-14:00", "13:00"]}}, "overlap"),
         ({"timetable": {"times": ["09:00"], "late": "1h"}}, "longer than timetable.late"),
         ({"delivery": None}, "add \\[delivery\\]"),
+        ({"messages": {}}, "no text to send for 'treat'"),
+        ({"delivery": {"channel": "sms", "send_at": {"tret": "09:00"}}}, "did you mean 'treat'"),
         ({"state": {"x": {}}}, "no app sends it"),
         ({"replies": {"outcome": "utilty"}}, "did you mean 'utility'"),
         ({"replies": {}, "delivery": {"channel": "email"}}, "text messages only"),

@@ -13,6 +13,7 @@ from tests.harness.trials import refit, seed_draws
 from vlearn.service import studies, transfer
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.audit import audit
+from vlearn.service.delivery.sender import send_due
 from vlearn.service.explain.offers import offer
 from vlearn.service.fitting import fits, versions
 from vlearn.service.fitting.worker import Worker
@@ -21,9 +22,9 @@ from vlearn.tables import read_log
 from vlearn.tables.readings import with_readings
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-STUDY = vlearn.Study.load(EXAMPLES / "diamante-sms.toml")
-Walkers = runpy.run_path(str(EXAMPLES / "diamante_sms.py"))["Walkers"]
-PATIENTS, DAYS = 20, 24
+STUDY = vlearn.Study.load(EXAMPLES / "diamante.toml")
+Walkers = runpy.run_path(str(EXAMPLES / "diamante.py"))["Walkers"]
+PATIENTS, DAYS = 24, 22
 
 
 def test_it_learns_audits_clean_and_fits_alike_from_its_exports(
@@ -32,7 +33,7 @@ def test_it_learns_audits_clean_and_fits_alike_from_its_exports(
     name, rng, world = STUDY.name, np.random.default_rng(0), Walkers()
     names, first_day = [f"p{n:02}" for n in range(PATIENTS)], datetime(2026, 3, 2, tzinfo=UTC)
     clock.now = first_day
-    studies.create(service, COMMAND_LINE, STUDY.amended({"timetable": {"times": ["10:00"]}}))
+    studies.create(service, COMMAND_LINE, STUDY)
     seed_draws(service, name)
     for n, language in enumerate(world.start(PATIENTS, rng)["language"]):
         enrol(
@@ -44,15 +45,18 @@ def test_it_learns_audits_clean_and_fits_alike_from_its_exports(
         )
     totals, treated = [], 0
     for day in range(DAYS + 2):
-        clock.now = first_day + timedelta(day, hours=10)
+        clock.now = first_day + timedelta(day, hours=8)
         if day == DAYS:
             studies.amend(service, COMMAND_LINE, name, {"timetable": None})
         work(service, name)
         if day < DAYS:
             actions = [STUDY.actions.index(history(service, one, name)[-1].action) for one in names]
             totals.append(world.step(np.array(actions), rng)[1]["measured.steps"])
-            treated += np.count_nonzero(actions)
-        clock.advance(hours=13)
+            treated += np.count_nonzero(np.array(actions) % 20)  # The time alone says nothing.
+        for _ in range(22):
+            clock.advance(minutes=30)
+            work(service, name, [send_due])
+        clock.advance(hours=4)
         for patient, steps in zip(names, totals[day - 1] if 0 < day <= DAYS else (), strict=False):
             if not np.isnan(steps):
                 measure(
@@ -62,12 +66,10 @@ def test_it_learns_audits_clean_and_fits_alike_from_its_exports(
         Worker(service).run_one()
 
     assert len(providers.taken) == treated
-    assert {one.policy.source for one in history(service, "p00", name)[-7:]} <= {
-        "universal",
-        "mixed",
-    }
+    latest = {history(service, one, name)[-1].policy.source for one in names}
+    assert {"fixed", "start"} < latest, "each arm is served in its own way"
     chances = offer(service, name, None, {"language": "es"}).probabilities
-    assert chances["goal"] + chances["goal+benefit"] > 0.6
+    assert sum(one for action, one in chances.items() if "goal" in action) > 0.5, "from 0.2"
     assert audit(service, name).differences == []
 
     served = versions.universal(service, name, refit(service, name).version)

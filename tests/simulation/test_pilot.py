@@ -109,8 +109,8 @@ def test_heartsteps_is_sized_and_rehearsed_by_commands(shared, tmp_path):
 
 
 def test_factors_and_a_wearable_are_copied():
-    study = HEARTSTEPS.with_name("diamante-sms.toml")
-    walkers = f"{HEARTSTEPS.with_name('diamante_sms.py')}:Walkers"
+    study = HEARTSTEPS.with_name("diamante.toml")
+    walkers = f"{HEARTSTEPS.with_name('diamante.py')}:Walkers"
     pilot = vlearn.play(study, walkers, patients=30, decisions=40).frame()
     copies = vlearn.play(study, vlearn.world_from(study, pilot, 3), patients=900, decisions=40)
     np.testing.assert_allclose(estimates(study, copies), 3 * estimates(study, pilot), atol=0.15)

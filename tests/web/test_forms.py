@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.harness.clock import clock as clock
 from tests.harness.server import ADMIN
 from tests.harness.trials import SIMPLE, create, refit, run_hours
 from tests.web.visits import PATIENTS, Document, Visitor
@@ -184,3 +185,12 @@ def test_a_study_is_created_once(service):
     text = to_toml(Study.parse(SIMPLE))
     assert [create_it(text=text).status_code for _ in range(2)] == [303, 303]
     assert entries(service) == ["Study created"]
+
+
+def test_a_token_past_its_time_reads_expired(populated, admin, clock):
+    admin.submit(f"{HOME}/tokens", role="patient", patient="e", days="1")
+    assert "Revoke" in admin.read(f"{HOME}/tokens").text
+    clock.advance(days=2)
+    for page in ("/tokens", "/patients/e"):
+        text = admin.read(HOME + page).text
+        assert "Expired" in text and "Revoke token" not in text

@@ -18,6 +18,7 @@ BASE = Study.parse(
         "measurements": {"steps": {}},
         "timetable": {"times": ["09:00"]},
         "delivery": {"channel": "sms"},
+        "messages": {"low": ["A short walk?"], "high": ["A long walk?"]},
         "replies": {},
         "baseline": {"site": {"levels": ["a", "b"]}},
         "burden": {"max_per_day": 3},

@@ -25,7 +25,7 @@ from vlearn.study.document import merge, read_settings
 from vlearn.study.expressions import Expression
 from vlearn.study.protocol.zones import study_timezone
 from vlearn.study.spec.columns import Columns
-from vlearn.study.spec.delivery import Delivery, Replies, Timetable, check_delivery
+from vlearn.study.spec.delivery import Delivery, Replies, Timetable, check_delivery, check_messages
 from vlearn.study.spec.derived import CLOCK, Derived, compile_derived
 from vlearn.study.spec.design import Design, check_design
 from vlearn.study.spec.effects import PRIMARY, WITHDRAWN, AnalysisPlan
@@ -381,7 +381,7 @@ class Study(Design):
         self.effects.check(self.before, self.after)
         self.evaluation.check(self.variables)
         self.monitoring.check(self.state)
-        check_delivery(self.timetable, self.delivery, self.replies, self.state, self.outcome)
+        self._check_delivery()
         try:
             self.model_dump_json()
         except ValueError:
@@ -411,6 +411,20 @@ class Study(Design):
         if variable.missing != "refuse" or variable.earlier is not None:
             cause = "a value that stands in would put strangers in one cluster"
             raise refuse(f"baseline.{self.cluster}", f"{cause}; remove missing and earlier")
+
+    def _check_delivery(self) -> None:
+        check_delivery(self.timetable, self.delivery, self.replies, self.state, self.outcome)
+        if self.delivery:
+            parts = {
+                *self.actions,
+                *"+".join(self.actions).split("+"),
+                *(level for _, level in self.having),
+            }
+            unworded = [
+                one for one, banks in zip(self.actions, self.banks_of, strict=True) if not banks
+            ][1:]
+            # A level of a factor may say nothing, such as one for the time of day.
+            check_messages(self.delivery, parts, [] if self.factors and self.messages else unworded)
 
     def _check_messages(self) -> None:
         parts = {part: None for one in self.actions for part in (one, *one.split("+"))}

@@ -1,6 +1,6 @@
 """The outbox: a row for each message, written in the transaction of its decision."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from sqlalchemy import Connection
@@ -11,10 +11,13 @@ from vlearn.service import changes
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
 from vlearn.service.delivery.contacts import ADDRESS, address_of
+from vlearn.service.delivery.wording import texts_of
 from vlearn.storage.delivery import contacts, outbox
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import studies
-from vlearn.storage.values import dump, now
+from vlearn.storage.values import SECOND, dump, now, to_datetime
+from vlearn.study.protocol.timetable import time_within
+from vlearn.study.protocol.zones import to_zone
 
 Status = Literal[
     "queued", "sending", "sent", "delivered", "unknown", "failed", "expired", "cancelled", "dry_run"
@@ -28,6 +31,7 @@ class Outgoing(Reply):
     key: str | None
     """Of its decision; null for a test message."""
     at: Time
+    """When it was due to go."""
     action: str | None
     message: Annotated[dict[str, str] | None, FromJson]
     """Its id and text. The text can hold the patient's data, so a coordinator gets null."""
@@ -39,21 +43,31 @@ class Outgoing(Reply):
 
 
 def enqueue(
-    connection: Connection, trial: Trial, decided: Iterable[tuple[Mapping[str, Any], Decision]]
+    connection: Connection, trial: Trial, decided: Sequence[tuple[Mapping[str, Any], Decision]]
 ) -> None:
     """Queue the messages of new decisions, each given as its stored row and its reply."""
-    rows = [
-        {
-            "study_id": trial.id,
-            **{name: row[name] for name in ("patient_id", "key", "at")},
-            "due_at": row["at"],
-            "action": reply.action,
-            "message": dump(reply.message or {"id": reply.action, "text": reply.action}),
-        }
-        for row, reply in decided
-        if row["action"]
-    ]
+    rows, by_webhook = [], trial.study.delivery and trial.study.delivery.channel == "webhook"
+    texts = texts_of(connection, trial, [row for row, _ in decided]) if decided else []
+    for (row, reply), text in zip(decided, texts, strict=True):
+        if (message := reply.message or text) or (by_webhook and row["action"]):
+            at = _time_to_send(trial, row)
+            named = {"study_id": trial.id, "patient_id": row["patient_id"], "key": row["key"]}
+            rows.append(
+                named | {"at": at, "due_at": at, "action": reply.action, "message": dump(message)}
+            )
     outbox.add(connection, rows)
+
+
+def _time_to_send(trial: Trial, row: Mapping[str, Any]) -> int:
+    """At once, unless its action or one of its levels has a later time on the same day."""
+    study, at = trial.study, int(row["at"])
+    times, name = study.delivery.send_at if study.delivery else {}, study.actions[row["action"]]
+    levels = study.levels_of[row["action"]].values() if study.factors else name.split("+")
+    if (span := next((times[one] for one in (name, *levels) if one in times), None)) is None:
+        return at
+    zone, label = row["zone"] or study.timezone, f"send {row['patient_id']} {row['key']}"
+    day = to_datetime(at).astimezone(to_zone(zone)).date()
+    return max(at, time_within(span, day, zone, trial.secret, label) * SECOND)
 
 
 def send_test(service: Service, caller: Caller, study: str, name: str) -> Outgoing:

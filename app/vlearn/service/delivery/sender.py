@@ -100,6 +100,8 @@ def _obstacle(
         return "cancelled", f"the patient was {patient.status}"
     if now() >= row.at + span(delivery.expires):
         return "expired", row.error or "no worker was running"
+    if delivery.channel != "webhook" and load(row.message) is None:
+        return "failed", "it was queued for a webhook, and has no text"
     if address is None:
         return "failed", "the patient has no contact"
     return ("dry_run", None) if delivery.dry_run else None

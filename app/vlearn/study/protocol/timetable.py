@@ -2,7 +2,7 @@
 
 import hmac
 from collections.abc import Iterator, Sequence
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from itertools import count
 from typing import NamedTuple
 
@@ -22,13 +22,18 @@ def slots(
 
     A time that a clock change repeats comes once. One that it skips comes as much later.
     """
-    tzinfo, spans = to_zone(zone), [span_of(one) for one in times]
-    today = datetime.fromtimestamp(after, tzinfo).date()
+    today = datetime.fromtimestamp(after, to_zone(zone)).date()
     for day in (today + timedelta(days) for days in count()):
-        midnight, found = datetime.combine(day, time(), tzinfo), []
-        for place, (first, last) in enumerate(spans, 1):
+        found = []
+        for place, span in enumerate(times, 1):
             key = f"timetable:{day}:{place}"
-            chance = int.from_bytes(hmac.digest(secret, f"time {key} {patient}".encode(), "sha256"))
-            wall = midnight + timedelta(seconds=first + chance % max(last - first, 1))
-            found.append(Slot(int(wall.timestamp()), key))
+            found.append(Slot(time_within(span, day, zone, secret, f"{key} {patient}"), key))
         yield from (slot for slot in sorted(found) if slot.at > after)
+
+
+def time_within(span: str, day: date, zone: str, secret: bytes, label: str) -> int:
+    """A moment of a span like "12:00-14:00". It is uniform, and the same for the same label."""
+    first, last = span_of(span)
+    chance = int.from_bytes(hmac.digest(secret, f"time {label}".encode(), "sha256"))
+    midnight = datetime.combine(day, time(), to_zone(zone))
+    return int((midnight + timedelta(seconds=first + chance % max(last - first, 1))).timestamp())

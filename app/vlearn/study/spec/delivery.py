@@ -1,7 +1,7 @@
 """The [timetable], [delivery] and [replies] tables of the study file, for a trial with no app."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -35,6 +35,11 @@ def _check_times(times: tuple[str, ...]) -> tuple[str, ...]:
     return ordered
 
 
+def _check_time(time: str) -> str:
+    span_of(time)
+    return time
+
+
 Times = Annotated[
     tuple[str, ...],
     Field(min_length=1, max_length=288, examples=[["08:00", "12:00-14:00"]]),
@@ -56,7 +61,9 @@ class Delivery(Section):
 
     channel: Literal["webhook", "sms", "email"]
     expires: Duration = "30m"
-    """A message that has not gone this long after its decision is never sent."""
+    """A message that has not gone this long after it was due is never sent."""
+    send_at: dict[str, Annotated[str, AfterValidator(_check_time)]] = {}
+    """For an action or a level, the time of day to which its message waits."""
     subject: Label | None = None
     """The subject of an e-mail. Left out, it is the study's name."""
     dry_run: bool = False
@@ -72,6 +79,17 @@ class Replies(Section):
     """A later reply is not taken as an outcome."""
     stop: tuple[Label, ...] = ()
     """Words that withdraw the patient, besides STOP and its English synonyms."""
+
+
+def check_messages(delivery: Delivery, parts: Collection[str], unworded: Sequence[str]) -> None:
+    """`parts` are the actions and levels, and `unworded` those that need a text and lack one."""
+    for name in delivery.send_at.keys() - parts:
+        raise refuse(
+            f"delivery.send_at.{name:.200}", f"no such action or level; {suggest(name, parts)}"
+        )
+    if unworded and delivery.channel != "webhook":
+        cure = f'add it under [messages], as in {unworded[0]} = ["Time for a walk?"]'
+        raise refuse("messages", f"there is no text to send for {unworded[0]!r}; {cure}")
 
 
 def check_delivery(
