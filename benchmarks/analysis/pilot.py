@@ -1,6 +1,6 @@
 """Worlds made from pilots: their likeness, their false findings, and what learning gains in one.
 
-python -m benchmarks.analysis.pilot DATA [--trials 500] [--replicates 12]
+python -m benchmarks.analysis.pilot DATA [--trials 500] [--replicates 12] [--discount D]
 
 DATA is a folder with heartsteps/HS1_cleaned.csv and mrtanalysis/data_binary.csv.
 """
@@ -34,13 +34,13 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--trials", type=int, default=500)
     parser.add_argument("--replicates", type=int, default=12)
+    parser.add_argument("--discount", type=float, help="left out, vlearn's default")
     options = parser.parse_args()
     for world in worlds(options.data) if options.trials else ():
         null = vlearn.simulate(world.study, world.scaled(0), methods=[], replicates=options.trials)
         print(world, world.likeness(options.trials // 2), sep="\n")
         print(f"At scale 0, {null.scores[0].power.estimate:.1%} find an effect\n", flush=True)
-    # The example sets a discount of 0, and this is about the defaults.
-    study, world = HEARTSTEPS.amended({"discount": None}), worlds(options.data)[0]
+    study, world = HEARTSTEPS.amended({"discount": options.discount}), worlds(options.data)[0]
     for scale in (0, 1, 2) if options.replicates else ():
         # At scale 0 no outcome depends on an action, so every gain is exactly 0.
         methods, replicates = ["personal", "bandit"], options.replicates if scale else 2
