@@ -14,10 +14,11 @@ import vlearn
 from benchmarks.faint_worlds import FAINT_WORLDS, LEARNING, Factors, Faint, FlatFactors
 from benchmarks.offline import heading, row
 from benchmarks.trial_worlds import Brushing
-from benchmarks.trials import SEED, best, personal, trial
+from benchmarks.trials import best, personal, trial
 from vlearn.analysis.fanout import fan_out
 from vlearn.simulation.methods import Method
 
+SEED = 2028  # the first part of each seed; the default was tuned on others
 PATIENTS, DECISIONS = 40, 150
 # Beliefs about the faint world, whose effect is 0.05 + 0.07x.
 PRIORS = {

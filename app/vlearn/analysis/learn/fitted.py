@@ -57,7 +57,8 @@ class Fitted:
         """Its log odds are the posterior mean advantages, times `Advantage.sharpness`."""
         model, found, count = self.model, self.advantage, len(self.model.inputs.centre)
         table = model.effects.table(self._pruned(), model.width)
-        if limits and self.study.randomization.dose_limit == "logged":
+        limited = self.study.randomization.dose_limit == "logged"
+        if limits and limited and self.study.learning.history == "auto":
             table[0, 1:] -= self._price(table, limits[0].most)
 
         bent = np.flatnonzero(table[1 + count :].any(axis=1))

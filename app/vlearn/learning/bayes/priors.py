@@ -16,7 +16,7 @@ NONLINEAR = Scale(0.01, weight=2)
 DOSE = Scale(0.01, weight=2)
 DRIFT = Scale(0.01, weight=2)
 STALENESS = Scale(0.4)
-LASTING = Scale(0.06)
+LASTING = Scale(0.04)
 
 # How a patient departs from the others.
 PATIENT_LEVEL = Scale(0.1)
