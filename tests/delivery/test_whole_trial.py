@@ -9,7 +9,9 @@ import pytest
 
 import vlearn
 from tests.delivery.running import enrol, history, measure, work
+from tests.harness.server import ADMIN
 from tests.harness.trials import refit, seed_draws
+from tests.web.visits import Visitor, assert_sound
 from vlearn.service import studies, transfer
 from vlearn.service.access import COMMAND_LINE
 from vlearn.service.audit import audit
@@ -18,6 +20,7 @@ from vlearn.service.explain.offers import offer
 from vlearn.service.fitting import fits, versions
 from vlearn.service.fitting.worker import Worker
 from vlearn.service.measurements import intake
+from vlearn.service.monitoring import health
 from vlearn.tables import read_log
 from vlearn.tables.readings import with_readings
 
@@ -71,6 +74,14 @@ def test_it_learns_audits_clean_and_fits_alike_from_its_exports(
     chances = offer(service, name, None, {"language": "es"}).probabilities
     assert sum(one for action, one in chances.items() if "goal" in action) > 0.5, "from 0.2"
     assert audit(service, name).differences == []
+    stuck = [
+        one.subject for one in health.check(service, name).alerts if one.kind == "stuck_at_floor"
+    ]
+    assert {*stuck} <= {f"{factor}: {level}" for factor, level in STUDY.having}
+    visitor = Visitor(service, ADMIN)
+    for path, words in {"what-if": "All 80 combinations", "policies/1": "feedback: goal"}.items():
+        assert_sound(page := visitor.read(f"/studies/{name}/{path}"))
+        assert words in page.text
 
     served = versions.universal(service, name, refit(service, name).version)
     for file, export in {"decisions": transfer.export_csv, "readings": intake.export_csv}.items():

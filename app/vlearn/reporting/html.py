@@ -25,6 +25,7 @@ def environment(*folders: Path) -> Environment:
     templates.filters |= {
         function.__name__: function
         for function in (
+            words.by_level,
             words.count,
             words.day,
             words.duration,

@@ -38,8 +38,11 @@ class Dependence(Protocol):
     def probabilities(self) -> Mapping[str, Sequence[float]]: ...
 
 
-def action_colour(action: str, study: Study) -> str:
+def action_colour(action: str, study: Study, shown: Sequence[tuple[int, str]] = ()) -> str:
+    """There are too few colours for many actions, so a chart then colours those that it shows."""
     position = study.actions.index(action)
+    if position and shown and len(study.actions) > MOST_AREAS:
+        return colour([name for place, name in shown if place].index(action))
     return colour(position - 1) if position else GREY
 
 
@@ -85,7 +88,7 @@ def action_rates(study: Study, trend: Trend) -> Chart:
     shown = shown_actions(study, trend.rates, MOST_AREAS)
     series, low = [], np.zeros(len(trend.time))
     for position, action in shown:
-        high, pen = low + trend.rates[:, position], action_colour(action, study)
+        high, pen = low + trend.rates[:, position], action_colour(action, study, shown)
         if len(shown) == 1:
             series.append(Series("", trend.time, high, colour=pen, joined=trend.joined))
         else:
@@ -136,7 +139,7 @@ def dependence(study: Study, curves: Mapping[str, Dependence]) -> Chart:
             range(len(curve.values)) if levels else curve.values,
             curve.probabilities[action],
             style="dashed" if dashed else "line",
-            colour=GREY if dashed and len(shown) == 1 else action_colour(action, study),
+            colour=GREY if dashed and len(shown) == 1 else action_colour(action, study, shown),
         )
         for dashed, (policy, curve) in enumerate(curves.items())
         for _, action in shown

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import compress
@@ -161,3 +161,13 @@ def estimate(value: Interval, signed: bool = False) -> str:
     form = "+" * signed + (f"z,.{decimals}f" if 1e-5 < error < 1e9 else ".3g")
     written = f"{value.estimate:{form}} ({value.low:{form}} to {value.high:{form}})"
     return written.replace("-", "−")
+
+
+def by_level(figures: Mapping[str, float] | Sequence[float], study: Study) -> Mapping[str, float]:
+    """A figure for each action. With factors, whose actions are many, the sum for each level."""
+    if not isinstance(figures, Mapping):
+        figures = dict(zip(study.actions, figures, strict=True))
+    return {
+        f"{factor}: {level}": sum(figures[one] for one in compress(study.actions, having))
+        for (factor, level), having in study.having.items()
+    } or figures

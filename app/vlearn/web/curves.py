@@ -36,7 +36,7 @@ def offered(study: Study, curve: Curve) -> Chart:
     joined = np.append(True, (curve.allowed[1:] == curve.allowed[:-1]).all(axis=1))
     lines = []
     for position, action in shown:
-        chances, pen = served[:, position], action_colour(action, study)
+        chances, pen = served[:, position], action_colour(action, study, shown)
         name = "Offered" if len(shown) == 1 else action
         if len(shown) == 1 and np.abs(chances - alone[:, position]).max() > VISIBLE:
             lines.append(

@@ -87,6 +87,11 @@ def _of_table(study: Study, table: BaseModel, key: str) -> list[Line]:
 
 def _of_item(study: Study, label: str, item: object, key: str) -> Line:
     heading = Markup("<strong>{}</strong>: ").format(label)
+    if isinstance(item, tuple) and item and all(isinstance(one, str) for one in item):
+        return Line(key, heading + ", ".join(f"“{one}”" for one in item))
+    if isinstance(item, Mapping) and "by" in item:  # a bank of texts for each level
+        banks = [_of_item(study, one, item[one], f"{key}.{one}") for one in item if one != "by"]
+        return Line(key, heading + f"by {item['by']}", banks)
     if not isinstance(item, BaseModel):
         return Line(key, heading + _code(item))
     lines = _of_table(study, item, key)

@@ -128,10 +128,20 @@ def missing_outcomes(recent: RecentDecisions, now: int) -> Iterator[Alert]:
 
 
 def stuck_at_floor(recent: RecentDecisions) -> Iterator[Alert]:
-    chances = recent.chances[recent.window() & recent.learned]
+    """With factors it judges each level, as most combinations are bound to be rare."""
+    study, chances = recent.study, recent.chances[recent.window() & recent.learned]
+    floors = study.bounds[0]
+    if not study.factors:
+        yield from _stuck(study.actions, floors, chances)
+    for factor, levels in (study.factors or {}).items():
+        having = np.column_stack([study.having[factor, one] for one in levels])
+        names = [f"{factor}: {one}" for one in levels]
+        yield from _stuck(names, floors @ having, chances @ having)
+
+
+def _stuck(names: Sequence[str], floors: Floats, chances: Floats) -> Iterator[Alert]:
     choices = (chances > 0).sum(axis=1)
-    floors = recent.study.bounds[0]
-    for action, floor, chance in zip(recent.study.actions, floors, chances.T, strict=True):
+    for action, floor, chance in zip(names, floors, chances.T, strict=True):
         # A softmax never quite reaches the floor: this is a twentieth of the way to an even share.
         near = floor + (1 / choices - floor) / 20
         offered = (chance > 0) & (choices > 1) & (choices * floor < 1)
