@@ -122,6 +122,16 @@ def true_value(world, served, rule, run):
     return (after @ weights).mean()
 
 
+def by_position(study, rule):
+    """`evaluate` gives a function each level's name, and a world's rule wants its position."""
+
+    def position(name, column):
+        levels = study.variables[name].levels
+        return (column[:, None] == np.array(levels)).argmax(axis=1) if levels else column
+
+    return lambda states: rule({name: position(name, one) for name, one in states.items()})
+
+
 def intervals(name, run):
     """For each policy: whether its interval covers, its error and its half width."""
     world, method = WORLDS[name](), Recorded(WORLDS[name].study)
@@ -130,7 +140,10 @@ def intervals(name, run):
     # A world's best rule may read its cohort, so it needs one of the size that it is asked about.
     world.start(result.summary.rows.used, np.random.default_rng(0))
     rules = {"best rule": world.best_rule, "starting probabilities": constant(world.study.start)}
-    values = {label: vlearn.evaluate(world.study, log, rule) for label, rule in rules.items()}
+    values = {
+        label: vlearn.evaluate(world.study, log, by_position(world.study, rule))
+        for label, rule in rules.items()
+    }
     values |= {"learned": result.value, gain: result.summary.start.difference}
     rules["learned"] = following(result.policy)
     true = {label: true_value(world, method.served, rule, run) for label, rule in rules.items()}
