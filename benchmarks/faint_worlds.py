@@ -112,10 +112,9 @@ class Factors(Faint):
 
 
 class FlatFactors(Factors):
-    """The same actions as a flat list, with the same floor for each."""
+    """The same actions as a flat list."""
 
-    floor = {"floor": Factors.study.action_floor}
-    study = study("flat", Factors.study.actions, STATE, learning=LEARNING, randomization=floor)
+    study = study("flat", Factors.study.actions, STATE, learning=LEARNING)
 
 
 FAINT_WORLDS = (Faint, Responders, Season, FaintHabit, Stale, Bank)

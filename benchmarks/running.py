@@ -47,19 +47,24 @@ def shown(values):
     return f"{values.mean():.0%} ± {100 * values.std(ddof=1) / np.sqrt(len(values)):.0f}"
 
 
-def print_shares(kinds, runs):
+def faint(runs):
     heading(f"Running trials of {PATIENTS}×{DECISIONS}; {runs} trials", "world", "share", "worst")
-    for kind in kinds:
+    for kind in FAINT_WORLDS:
         found = shares(kind, runs)
         row(kind.study.name, shown(found), f"{found.min():.0%}")
 
 
-def faint(runs):
-    print_shares(FAINT_WORLDS, runs)
-
-
 def factors(runs):
-    print_shares((Factors, FlatFactors), runs)
+    """A flat list has a floor for each action, and factors a lower one, since it is by level."""
+    heading(f"3×4 actions at {PATIENTS}×{DECISIONS}; {runs} trials", "given as", "gain")
+    same_floor = {"randomization": {"floor": Factors.study.action_floor}}
+    for label, kind, changes in (
+        ("factors", Factors, {}),
+        ("a flat list", FlatFactors, {}),
+        ("a flat list with the factors' floor", FlatFactors, same_floor),
+    ):
+        found = [one[0].mean() for one in fan_out(partial(gains, kind, changes), range(runs))]
+        row(label, f"{np.mean(found):+.3f} ± {np.std(found, ddof=1) / np.sqrt(runs):.3f}")
 
 
 def brushing(runs):

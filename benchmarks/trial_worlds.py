@@ -180,8 +180,7 @@ class Backlash(Additive):
         return np.full(len(self.x), 0.3)
 
 
-# These were written once the default was settled, and guided nothing.
-HELD_OUT = (Dulling, Habit, Ridge, Backlash)
+MORE_WORLDS = (Dulling, Habit, Ridge, Backlash)
 
 
 class Brushing:

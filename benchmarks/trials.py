@@ -44,7 +44,7 @@ FITS = {
     "brushing, limit lifted": (worlds.Brushing, 70, 140, LIFTED),
     "StepCountJITAI": (worlds.StepCount, 100, 50, {}),
     "simglucose, limit lifted": (Simglucose, 100, 48, {}),
-    **{f"held out: {one.study.name}": (one, 40, 90, {}) for one in worlds.HELD_OUT},
+    **{one.study.name: (one, 40, 90, {}) for one in worlds.MORE_WORLDS},
 }
 
 
