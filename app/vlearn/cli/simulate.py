@@ -70,6 +70,7 @@ def simulate(
     replicates: Annotated[
         int, typer.Option(metavar="N", min=1, max=100_000, help="Trials under each method.")
     ] = 20,
+    component: Annotated[str | None, _option("NAME", "Report on this one alone.")] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Fixes the whole result.")] = 0,
     processes: Annotated[
         int | None, typer.Option(metavar="N", min=1, max=256, help="Left out: one for each core.")
@@ -108,6 +109,7 @@ def simulate(
                     floors=compared,
                     replicates=replicates,
                     seed=seed,
+                    component=component,
                     logs=logs / folder if logs and len(grid) > 1 else logs,
                     processes=processes,
                     progress=lambda done, total: progress(

@@ -26,6 +26,8 @@ def choose(
     for name in study.banks_of[action]:
         bank = study.banks[name]
         level = values[bank.by] if bank.by else None
+        if level not in bank.lists:
+            continue
         choices, key = bank.lists[level], name if level is None else f"{name} {level}"
         had = used.get(key, [])
         if not (fresh := sorted(choices.keys() - had)):

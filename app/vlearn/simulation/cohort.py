@@ -65,15 +65,15 @@ class Cohort:
         """When these patients meet these steps, in seconds since the epoch."""
         return np.asarray(self._times[self.zone[patients], steps + self.world.burn_in])
 
-    def live(self, actions: Ints) -> tuple[dict[str, Floats], Bools]:
-        """Move on by one decision. Gives the outcomes, and whose are reported."""
+    def live(self, *actions: Ints) -> tuple[dict[str, Floats], Bools]:
+        """One step, with each component's actions. Gives the outcomes, and whose are reported."""
         moment, outcome = self.world.step(actions, self.nature, self._clock())
         leaving = self.deciding & (self.turn + 1 < self.lengths)
         ending = self.deciding & (moment.withdrawn | (moment.completed & leaving))
         self.moment, self.step = self._thinned(moment), self.step + 1
         self.lengths[ending] = self.turn[ending]
         self.withdraws[ending] = self.driven_out[ending] = moment.withdrawn[ending]
-        return outcome, self.rota.random(len(actions)) >= self.plan.missing
+        return outcome, self.rota.random(self.plan.patients) >= self.plan.missing
 
     def _thinned(self, moment: Moment) -> Moment:
         reachable = self.rota.random(self.plan.patients) < self.plan.availability

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
@@ -9,45 +10,47 @@ import numpy as np
 from vlearn.arrays import Ints
 from vlearn.client import Client
 from vlearn.errors import InvalidInput
-from vlearn.messages import Decision
 from vlearn.simulation.cohort import Cohort
-from vlearn.study.spec.variables import Inputs, Value, to_values
+from vlearn.study.components import address
+from vlearn.study.spec.variables import Inputs, Value, Variable, to_values
 
 AT_ONCE = 8
+
+
+@dataclass
+class _Awaited:
+    """A decision, and those of its outcomes that are still to be reported."""
+
+    key: str
+    outcomes: dict[str, Variable]
+    new: bool = True
 
 
 class Phones:
     def __init__(self, client: Client, cohort: Cohort, study: str) -> None:
         self.client, self.cohort, self.study = client, cohort, study
+        self._latest: dict[tuple[int, str | None], _Awaited] = {}  # by patient and component
 
-    def state_of(self, patient: int) -> dict[str, Value]:
-        return to_values(self.cohort.study.state, self.cohort.moment.state, patient)
+    def state_of(self, patient: int, component: str | None = None) -> dict[str, Value]:
+        return to_values(
+            self.cohort.study.component(component).state, self.cohort.moment.state, patient
+        )
 
     def step(self) -> tuple[Ints, Inputs]:
-        """Each patient in the trial asks for a decision, lives with it, and reports.
+        """Each patient in the trial asks for their decisions, lives with them, and reports.
 
-        Gives everyone's action and outcome.
+        Gives everyone's action, of the first component, and their outcomes.
         """
-        cohort, study = self.cohort, self.cohort.study
-        who = np.flatnonzero(cohort.deciding).tolist()
-        actions = np.zeros(len(cohort.names), dtype=np.int64)
-
-        def report(patient: int, decision: Decision | None) -> None:
-            name, values = cohort.names[patient], to_values(study.outcome, outcome, patient)
-            if decision and reported[patient] and values:
-                self.client.report(self.study, name, decision.key, values, delivered=True)
-            if cohort.withdrawn[patient]:
-                self.client.request("POST", f"/v1/studies/{self.study}/patients/{name}/withdraw")
-
+        cohort, who = self.cohort, np.flatnonzero(self.cohort.deciding).tolist()
         for patient in who:
             if not cohort.turn[patient]:
                 self._enrol(patient)
         with ThreadPoolExecutor(AT_ONCE) as pool:
-            decisions = list(pool.map(self._ask, who))
-            actions[who] = [study.actions.index(one.action) if one else 0 for one in decisions]
-            outcome, reported = cohort.live(actions)
-            list(pool.map(report, who, decisions))
-        return actions, outcome
+            actions = np.zeros((len(cohort.study.each), len(cohort.names)), dtype=np.int64)
+            actions[:, who] = np.transpose(list(pool.map(self._ask, who)))
+            outcome, reported = cohort.live(*actions)
+            list(pool.map(lambda one: self._report(one, outcome, bool(reported[one])), who))
+        return actions[0], outcome
 
     def _enrol(self, patient: int) -> None:
         cohort = self.cohort
@@ -55,15 +58,39 @@ class Phones:
         zone = cohort.zones[cohort.zone[patient]]
         self.client.enrol(self.study, cohort.names[patient], timezone=zone, baseline=baseline)
 
-    def _ask(self, patient: int) -> Decision | None:
-        """None if the state is refused."""
-        cohort = self.cohort
-        with suppress(InvalidInput):
-            return self.client.decide(
-                self.study,
-                cohort.names[patient],
-                self.state_of(patient),
-                at=datetime.fromtimestamp(cohort.time(cohort.step)[patient], UTC),
-                available=bool(cohort.moment.available[patient]),
-            )
-        return None
+    def _ask(self, patient: int) -> list[int]:
+        """Each component's action. It is the first if the state is refused."""
+        cohort, actions = self.cohort, []
+        for name, study in cohort.study.each.items():
+            actions.append(0)
+            if not cohort.moment.asks(name)[patient]:
+                continue
+            self._latest.pop((patient, name), None)
+            with suppress(InvalidInput):
+                decision = self.client.decide(
+                    address(self.study, name),
+                    cohort.names[patient],
+                    self.state_of(patient, name),
+                    at=datetime.fromtimestamp(cohort.time(cohort.step)[patient], UTC),
+                    available=bool(cohort.moment.available_to(name)[patient]),
+                )
+                actions[-1] = study.actions.index(decision.action)
+                self._latest[patient, name] = _Awaited(decision.key, dict(study.outcome))
+        return actions
+
+    def _report(self, patient: int, outcome: Inputs, reported: bool) -> None:
+        cohort, who = self.cohort, self.cohort.names[patient]
+        for name in cohort.study.each:
+            if awaited := self._latest.get((patient, name)):
+                if awaited.new and not reported:
+                    awaited.outcomes.clear()
+                values, awaited.new = to_values(awaited.outcomes, outcome, patient), False
+                if values:
+                    self.client.report(
+                        address(self.study, name), who, awaited.key, values, delivered=True
+                    )
+                awaited.outcomes = {
+                    k: one for k, one in awaited.outcomes.items() if k not in values
+                }
+        if cohort.withdrawn[patient]:
+            self.client.request("POST", f"/v1/studies/{self.study}/patients/{who}/withdraw")

@@ -16,7 +16,7 @@ from vlearn.simulation.custom.choice import choose_world
 from vlearn.simulation.methods import Method, Rule, Ruled, constant
 from vlearn.simulation.plan import Plan, check_count
 from vlearn.simulation.played import Played
-from vlearn.simulation.trial import run_trial
+from vlearn.simulation.trial import run_components
 from vlearn.study import Inputs, Study
 from vlearn.study.spec.section import suggest
 
@@ -29,6 +29,7 @@ def play(
     patients: int | None = None,
     decisions: int | None = None,
     seed: int = 0,
+    component: str | None = None,
     **plan: Any,
 ) -> Played:
     """Run one policy on simulated patients, with no learning.
@@ -43,6 +44,8 @@ def play(
         patients: By default 25.
         decisions: For each patient who stays. By default the study's `duration`, or else 48.
         seed: Under one seed, every policy meets the same patients and the same noise.
+        component: If the study has several: the one that gets `policy`, and whose log is
+            returned. The others run on their starting probabilities.
         **plan: `interval`, `times`, `timezones`, `first_day`, `stagger`, `availability`, `dropout`
             and `missing`, like the options of `vlearn simulate`.
 
@@ -65,7 +68,9 @@ def play(
     make, study = choose_world(world, study)
     checked = make()
     planned = Plan.of(study, checked.world, patients=patients, decisions=decisions, **plan)
-    return run_trial(checked, _method(study, policy), planned, seed).log
+    chosen, each = study.component(component), list(study.each.values())
+    methods = [_method(one, policy if one is chosen else None) for one in each]
+    return run_components(checked, methods, planned, seed)[each.index(chosen)].log
 
 
 def _method(study: Study, policy: Any) -> Method:

@@ -1,5 +1,6 @@
 """The log of a simulated trial."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -7,9 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vlearn.arrays import Floats
+from vlearn.decision.messages import Used, choose
+from vlearn.messages import Message
 from vlearn.reporting.words import count
-from vlearn.study import Study, Variable
+from vlearn.study import Study, Variable, resolve
+from vlearn.study.components import component_of
 from vlearn.study.data.roster import TrialLog, roster_of
+from vlearn.study.spec.variables import to_values
 
 if TYPE_CHECKING:
     import polars as pl
@@ -71,6 +76,18 @@ class Played(TrialLog):
         for key, column in labels.items():
             (header,) = layout.PLAYED[key]
             columns[layout.PROTOCOL[key] if header in columns else header] = column
+        if component := component_of(study.name):
+            columns[layout.COMPONENT] = np.full(len(self), component)
+        for factor in study.factors or ():
+            columns[f"factors.{factor}"] = np.array([one[factor] for one in study.levels_of])[
+                self.action
+            ]
+        if study.banks:
+            sent = self._messages()
+            for part, header in layout.MESSAGE.items():
+                columns[header] = pl.Series(
+                    [one and getattr(one, part) for one in sent], dtype=pl.String
+                )
         roster = roster_of(study, self)
         for name, values in roster.followup.items():
             columns[f"followup.{name}"] = spell(study.followup[name], values[roster.places(self)])
@@ -92,6 +109,21 @@ class Played(TrialLog):
             ...     vlearn.play(None, "toy").save(f"{folder}/log.csv")
         """
         self.frame().write_csv(str(path))
+
+    def _messages(self) -> list[Message | None]:
+        """A world does not read the texts, so they are chosen only when they are asked for."""
+        study, inputs, rng = self.study, resolve(self.study, self), np.random.default_rng(0)
+        used: dict[int, Used] = defaultdict(dict)
+        return [
+            choose(
+                study,
+                action,
+                to_values(study.before, inputs, row),
+                used[patient],
+                lambda _: rng.random(),
+            )
+            for row, (patient, action) in enumerate(zip(self.patient, self.action, strict=True))
+        ]
 
     def __repr__(self) -> str:
         known = self.utility[np.isfinite(self.utility)]

@@ -20,7 +20,7 @@ from vlearn.simulation.custom.choice import choose_world
 from vlearn.simulation.methods import METHODS
 from vlearn.simulation.plan import Plan, check_count
 from vlearn.simulation.scores import BASELINE, Replicate, Score, Scores
-from vlearn.simulation.trial import SimulatedTrial, run_trial
+from vlearn.simulation.trial import SimulatedTrial, run_components
 from vlearn.study import Log, Study
 from vlearn.study.spec.effects import PRIMARY
 from vlearn.study.spec.section import suggest
@@ -46,6 +46,9 @@ class Rehearsal(Scores):
         >>> [(score.method, round(score.treated, 1)) for score in rehearsal.scores]
         [('fixed', 0.5), ('never', 0.0)]
     """
+
+    components: tuple[Scores, ...] = ()
+    """The study's other components, if it has several. `scores` are those of the first."""
 
     def frame(self) -> "pl.DataFrame":
         """The table of methods.
@@ -99,18 +102,21 @@ class Rehearsal(Scores):
             ...     rehearsal.report(f"{folder}/rehearsal.html")
         """
         if Path(path).suffix.lower() == ".svg":
-            save(path, *report.charts(self), columns=2)
+            charts = [chart for one in (self, *self.components) for chart in report.charts(one)]
+            save(path, *charts, columns=2)
         else:
             page = html.document("rehearsal.html", **report.parts(self))
             Path(path).write_text(page, encoding="utf-8")
 
     def __repr__(self) -> str:
-        return report.table(self)
+        return "\n\n".join(map(report.table, (self, *self.components)))
 
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        return html.fragment("rehearsal.html", **report.parts(self))
+        return "".join(
+            html.fragment("rehearsal.html", **report.parts(one)) for one in (self, *self.components)
+        )
 
 
 class _Design(NamedTuple):
@@ -129,6 +135,7 @@ def simulate(
     logs: str | PathLike[str] | None = None,
     processes: int | None = 1,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    component: str | None = None,
     **plan: Any,
 ) -> Rehearsal:
     """Rehearse a trial on simulated patients, and compare ways to run it.
@@ -146,6 +153,7 @@ def simulate(
         processes: How many to use; None is one for each core. For more than one, the world must
             be importable, and a script needs `if __name__ == "__main__":`.
         progress: Called with the trials done and their total.
+        component: Report on this one alone. All of a study's components are run together.
         **plan: `patients`, `decisions`, `interval`, `times`, `timezones`, `first_day`, `stagger`,
             `availability`, `dropout`, `missing` and `delay`, as in `vlearn simulate`.
 
@@ -168,14 +176,17 @@ def simulate(
     check_count("seed", seed, 0)
     make, study = choose_world(world, study)
     planned = Plan.of(study, make().world, **plan)
-    designs = _designs(study, methods, floors)
-    _check(study, planned, floors)
+    each = list(study.each.values())
+    shown = [study.component(component)] if component else each
+    designs = _designs(each[0], methods, floors)
+    for one in each:
+        _check(one, planned, floors)
     if logs is not None:
         Path(logs).mkdir(parents=True, exist_ok=True)
 
     tasks = [(design, (seed, number)) for number in range(replicates) for design in designs]
-    work = partial(_replicate, make, study, planned, logs is not None)
-    runs: dict[_Design, list[Replicate]] = {design: [] for design in designs}
+    work = partial(_replicate, make, each, planned, logs is not None)
+    runs: dict[_Design, list[list[Replicate]]] = {design: [] for design in designs}
     for done, (replicate, log) in enumerate(fan_out(work, tasks, processes)):
         design, (_, number) = tasks[done]
         runs[design].append(replicate)
@@ -185,15 +196,23 @@ def simulate(
             Path(logs, name).write_text(log, encoding="utf-8")
         progress(done + 1, len(tasks))
 
-    everyone = [one for design in designs for one in runs[design]]
+    first, *others = (
+        _scores(one, planned, seed, {d: [run[each.index(one)] for run in runs[d]] for d in designs})
+        for one in shown
+    )
+    return Rehearsal(**dict(first), components=tuple(others))
+
+
+def _scores(study: Study, plan: Plan, seed: int, runs: dict[_Design, list[Replicate]]) -> Scores:
+    everyone, baseline = [one for own in runs.values() for one in own], next(iter(runs.values()))
     opening = study.learning.first_fit_after
     skipped = opening if all(one.scored[opening:].any() for one in everyone) else 0
-    return Rehearsal(
+    return Scores(
         study=study.name,
-        plan=planned,
+        plan=plan,
         seed=seed,
         skipped=skipped,
-        scores=tuple(Score.of(*one, runs[one], runs[designs[0]], skipped) for one in designs),
+        scores=tuple(Score.of(*design, own, baseline, skipped) for design, own in runs.items()),
         notes=tuple(dict.fromkeys(note for one in everyone for note in one.notes)),
     )
 
@@ -232,21 +251,30 @@ def _with_floor(study: Study, floor: float | None) -> Study:
 
 def _replicate(
     make: Callable[[], CheckedWorld],
-    study: Study,
+    each: Sequence[Study],
     plan: Plan,
     keep_log: bool,
     task: tuple[_Design, tuple[int, int]],
-) -> tuple[Replicate, str]:
-    """One trial's sums, and its log as CSV if that is to be kept."""
+) -> tuple[list[Replicate], str]:
+    """One trial's sums for each component, and its log as CSV if that is to be kept."""
     design, seed = task
-    trial = run_trial(make(), METHODS[design.method](_with_floor(study, design.floor)), plan, seed)
+    methods = [METHODS[design.method](_with_floor(one, design.floor)) for one in each]
+    trials, log = run_components(make(), methods, plan, seed), ""
+    if keep_log:
+        import polars as pl
+
+        log = pl.concat([one.log.frame() for one in trials], how="diagonal_relaxed").write_csv()
+    return list(map(_summed, each, trials)), log
+
+
+def _summed(study: Study, trial: SimulatedTrial) -> Replicate:
     if np.isnan(trial.utility).all():
         raise InvalidInput(
             "utility: is undefined at every decision of a trial; check it, and that the world "
             "returns the values that it needs"
         )
     found = _findings(study, trial.log)
-    replicate = Replicate(
+    return Replicate(
         utility=np.nansum(trial.utility, axis=0),
         scored=np.isfinite(trial.utility).sum(axis=0),
         treated=np.nansum(trial.treated, axis=0),
@@ -258,7 +286,6 @@ def _replicate(
         arms=_by_arm(study, trial),
         notes=trial.log.notes,
     )
-    return replicate, trial.log.frame().write_csv() if keep_log else ""
 
 
 def _findings(study: Study, log: Log) -> dict[str, bool | None]:

@@ -7,6 +7,7 @@ import numpy as np
 from vlearn.arrays import Bools, Floats, Ints
 from vlearn.errors import InvalidInput
 from vlearn.simulation.cohort import Cohort
+from vlearn.study import Study
 from vlearn.study.data.windows import SECOND, Readings
 from vlearn.study.spec.section import seconds
 
@@ -16,8 +17,8 @@ Cells = tuple[Ints, Ints]  # patients, and a turn of each
 class Sensors:
     """Each step of a world gives one reading of each measurement, timed at that decision."""
 
-    def __init__(self, cohort: Cohort) -> None:
-        self.cohort, self.study, plan = cohort, cohort.study, cohort.plan
+    def __init__(self, cohort: Cohort, study: Study) -> None:
+        self.cohort, self.study, plan = cohort, study, cohort.plan
         self.delay = round(seconds(plan.delay) * SECOND) if plan.delay else 0
         shape = (plan.patients, plan.decisions + 1 if self.study.measurements else 0)
         self.at, self.sent = np.zeros(shape, dtype=np.int64), np.zeros(shape, dtype=bool)
@@ -57,6 +58,8 @@ class Sensors:
                     self.at[patient, :lived], self.values[window.measurement][patient, :lived]
                 )
                 for turn in range(self.settled[name][patient], lived):
+                    if not own.at[turn]:  # The component had no decision at this step.
+                        continue
                     at, zone = int(own.at[turn]), self._zone(patient)
                     if window.bounds(at, zone)[1] + max(window.late, self.delay) > now * SECOND:
                         break

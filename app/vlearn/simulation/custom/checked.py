@@ -2,9 +2,9 @@
 
 import difflib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,14 @@ class Moment:
     available: Bools
     withdrawn: Bools  # they have left the trial
     completed: Bools  # their part is over, and not by their own choice
+    own: Mapping[str, Bools] = field(default_factory=dict)  # "NAME.asks" and "NAME.available"
+
+    def asks(self, component: str | None) -> Bools:
+        """Whether the component has a decision at this step."""
+        return self.own.get(f"{component}.asks", np.ones(len(self.available), dtype=bool))
+
+    def available_to(self, component: str | None) -> Bools:
+        return self.available & self.own.get(f"{component}.available", True)
 
 
 class CheckedWorld:
@@ -41,6 +49,10 @@ class CheckedWorld:
         guard: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         self.study, self.world, self.guard = study, world, guard
+        each = study.each.values()
+        self.state = {name: one for part in each for name, one in part.state.items()}
+        self.state |= study.latest  # A component that is rehearsed alone needs them from the world.
+        self.outcome = {name: one for part in each for name, one in part.outcome.items()}
         self.name = name or type(world).__name__
         self.unseen: set[str] = set()  # columns of the world's that the study does not declare
         self.reads_clock = "clock" in inspect.signature(world.step).parameters
@@ -52,29 +64,34 @@ class CheckedWorld:
         self.patients = patients
         with self.guard():
             state = self.world.start(patients, rng)
-        first = self._moment(state, self.study.reported)
+        first = self._moment(state, self.state | self.study.baseline)
         self.baseline = {name: first.state[name] for name in self.study.baseline}
         return first
 
     def step(
-        self, actions: Ints, rng: np.random.Generator, clock: Columns
+        self, actions: Sequence[Ints], rng: np.random.Generator, clock: Columns
     ) -> tuple[Moment, dict[str, Floats]]:
+        each = dict(zip(self.study.each, map(np.copy, actions), strict=True))
         with self.guard():
             told = {"clock": clock} if self.reads_clock else {}
-            returned = self.world.step(actions.copy(), rng, **told)
+            returned = self.world.step(
+                each if self.study.components else actions[0].copy(), rng, **told
+            )
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise self._refuse("step must return two dicts: the next states, and the outcomes")
-        moment = self._moment(returned[0], self.study.state)
+        moment = self._moment(returned[0], self.state)
         moment.state.update(self.baseline)
         return moment, self._outcome(returned[1])
 
     def _outcome(self, given: Any) -> dict[str, Floats]:
         """With the readings, as measured.NAME. A world gives a window's value, or its readings."""
-        study, wanted = self.study, dict[str, Variable](self.study.outcome)
+        study, wanted = self.study, dict[str, Variable](self.outcome)
         readings = {f"measured.{name}": one.variable for name, one in study.measurements.items()}
         named = set(given) if isinstance(given, Mapping) else set()
-        windows = {name: one for name, one in study.outcome_windows.items() if name not in named}
-        needed = {f"measured.{one.measurement}" for one in (study.state_windows | windows).values()}
+        each = study.each.values()
+        windows = {n: w for one in each for n, w in one.outcome_windows.items() if n not in named}
+        before = [window for one in each for window in one.state_windows.values()]
+        needed = {f"measured.{one.measurement}" for one in (*before, *windows.values())}
         wanted |= {name: one for name, one in readings.items() if name in needed | named}
         absent = {name: np.full(self.patients, np.nan) for name in (*readings, *windows)}
         return absent | self._read(
@@ -93,13 +110,15 @@ class CheckedWorld:
         if not isinstance(given, Mapping):
             raise self._refuse("a state must be a dict with one column for each variable")
         columns, flags = dict(given), {}
-        for name, default in FLAGS.items():
+        own = [f"{one}.{flag}" for one in self.study.components for flag in ("asks", "available")]
+        for name, default in (FLAGS | dict.fromkeys(own, True)).items():
             flags[name] = np.full(self.patients, default)
-            if name in columns and name not in self.study.reported:
+            if name in columns and name not in variables:
                 flags[name] = _array(columns.pop(name))
             if flags[name].dtype != bool or flags[name].shape != (self.patients,):
                 raise self._refuse(f"{name} must be True or False for each patient")
-        return Moment(self._read(columns, variables, "state"), **flags)
+        of_components = {name: flags.pop(name) for name in own}
+        return Moment(self._read(columns, variables, "state"), **flags, own=of_components)
 
     def _read(self, given: Any, variables: Mapping[str, Variable], table: str) -> dict[str, Floats]:
         if not isinstance(given, Mapping):
@@ -109,15 +128,15 @@ class CheckedWorld:
                 self._pass_over(table, name, [one for one in variables if one not in given])
         columns = {}
         for name, variable in variables.items():
-            field = f"{'baseline' if variable is self.study.baseline.get(name) else table}.{name}"
+            label = f"{'baseline' if variable is self.study.baseline.get(name) else table}.{name}"
             values = _array(given.get(name))
             if values.shape != (self.patients,):
                 cure = f"return one value for each of the {self.patients} patients"
-                raise self._refuse(f"{field}: is absent or of the wrong length; {cure}")
+                raise self._refuse(f"{label}: is absent or of the wrong length; {cure}")
             try:
                 columns[name] = _to_numbers(variable, values, given[name], name)
             except InvalidInput as error:
-                raise self._refuse(field + str(error).removeprefix(f"state.{name}")) from None
+                raise self._refuse(label + str(error).removeprefix(f"state.{name}")) from None
         return columns
 
     def _pass_over(self, table: str, name: str, absent: list[str]) -> None:

@@ -56,11 +56,17 @@ class Texts:
             raise refuse(f"{field}.by", f"{by!r:.60} is not a variable with levels; {cure}")
         for level in bank.keys() - {"by", *levels}:
             raise refuse(field, f"{level!r:.60} is not a level of {by}; {suggest(level, levels)}")
-        for level in levels:
+        # While another component does nothing, this one often sends nothing either.
+        for level in levels[1:] if by.startswith("latest.") else levels:
             if level not in bank or level == "by":
                 raise refuse(field, f"has no texts for patients whose {by} is {level!r}; add some")
         return cls(
-            by, {one: _by_id(name, tuple(bank[one]), scope, f"{field}.{one}") for one in levels}
+            by,
+            {
+                one: _by_id(name, tuple(bank[one]), scope, f"{field}.{one}")
+                for one in levels
+                if one in bank
+            },
         )
 
 

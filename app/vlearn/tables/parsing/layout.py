@@ -8,6 +8,7 @@ import polars as pl
 
 from vlearn.errors import InvalidInput
 from vlearn.study import Study
+from vlearn.study.components import component_of
 from vlearn.study.spec.columns import Columns
 from vlearn.tables.formats.sources import open_table
 from vlearn.tables.parsing.cells import Cells
@@ -25,6 +26,8 @@ PROTOCOL = {
 PLAYED = {"zone": ("timezone",), "arm": ("arm",)}  # the headers in a rehearsal's log
 # The mrt form marks in `available` what an analysis can use, and fills blanks. These undo that.
 AVAILABLE, FILLED = "row.available", "row.filled"
+COMPONENT = "component"
+MESSAGE = {"id": "message.id", "text": "message.text"}
 EVENT = "redcap_event_name"
 GIVEN_AT = "action.given_at"
 PAUSED = "study.paused"
@@ -92,7 +95,7 @@ def open_sheet(study: Study, data: Any, *more: str) -> Sheet:
     """The table with the conventions that hold for it. `more` are other headers to load."""
     own = [*allowed(study), *PROTOCOL.values(), DERIVATION, *(f"input.{n}" for n in study.derived)]
     wanted = [*_headers(study, study.columns), *DEFAULT, *STATUS, "source", "arm", *ZONES, *own]
-    wanted += [EVENT, *study.followup, *(f"followup.{name}" for name in study.followup)]
+    wanted += [COMPONENT, EVENT, *study.followup, *(f"followup.{name}" for name in study.followup)]
     tables = ("state", "outcome")
     mrt = [
         AVAILABLE,
@@ -102,6 +105,8 @@ def open_sheet(study: Study, data: Any, *more: str) -> Sheet:
     table = open_table(
         data, study.columns, [*wanted, *mrt, *study.variables, *study.outcome, *more]
     )
+    if (component := component_of(study.name)) and table.has(COMPONENT):
+        table = _of_component(table, component)
     if FILLED in table.headers and AVAILABLE in table.headers:
         table = _from_mrt(study, table)
     if not len(table.rows):
@@ -124,6 +129,19 @@ def open_sheet(study: Study, data: Any, *more: str) -> Sheet:
     places = (table.find(one) for one in _headers(study, columns) if one not in named.values())
     claimed = frozenset(place for place in places if place is not None)
     return Sheet(Cells(table, columns), exported, claimed, named)
+
+
+def _of_component(table: Table, component: str) -> Table:
+    names = table.column(COMPONENT, COMPONENT).cast(pl.String).str.strip_chars().str.to_lowercase()
+    ours = (names == component.lower()).fill_null(False)
+    if not ours.any():
+        raise InvalidInput(
+            f"no row has {component!r} in the column {COMPONENT!r}; check it", COMPONENT
+        )
+    table.leave_out("the row is another component's", int((~ours).sum()))
+    return replace(
+        table, rows=table.rows[ours.to_numpy()], load=lambda n: table.load(n).filter(ours)
+    )
 
 
 def _from_mrt(study: Study, table: Table) -> Table:
