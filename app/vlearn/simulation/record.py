@@ -1,5 +1,6 @@
 """All that happens in a simulated trial, and the log that the service would hold of it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
