@@ -25,6 +25,7 @@ from vlearn.messages import (
     Schedule,
 )
 from vlearn.study import Study
+from vlearn.study.components import address
 
 _TRY_AGAIN = (429, 502, 503, 504)
 _ERRORS = {
@@ -69,11 +70,12 @@ class Client:
         key: str | None = None,
         at: datetime | str | None = None,
         available: bool = True,
+        component: str | None = None,
     ) -> Decision:
         """Get a randomized action. With neither `key` nor `at`, a key is made for this call."""
         body = _moment(state, key, at, available)
         return Decision.model_validate(
-            self._once(_path(study, "patients", patient, "decisions"), body)
+            self._once(_path(address(study, component), "patients", patient, "decisions"), body)
         )
 
     def observe(
@@ -87,10 +89,11 @@ class Client:
         key: str | None = None,
         at: datetime | str | None = None,
         available: bool = True,
+        component: str | None = None,
     ) -> Observation:
         """Log an action that was chosen elsewhere, with its probability if that is known."""
         body = _moment(state, key, at, available) | {"action": action, "probability": probability}
-        path = _path(study, "patients", patient, "observations")
+        path = _path(address(study, component), "patients", patient, "observations")
         return Observation.model_validate(self._once(path, body))
 
     def enrol(
@@ -138,9 +141,10 @@ class Client:
         outcome: Mapping[str, Any] | None = None,
         *,
         delivered: bool | None = None,
+        component: str | None = None,
     ) -> Outcome:
         """Record what followed the decision with this key."""
-        path = _path(study, "patients", patient, "decisions", key, "outcome")
+        path = _path(address(study, component), "patients", patient, "decisions", key, "outcome")
         body = {"outcome": dict(outcome or {}), "delivered": delivered}
         return Outcome.model_validate(self.request("PUT", path, body))
 
@@ -156,9 +160,9 @@ class Client:
         """Create the study in the service. It needs an admin's token."""
         self.request("POST", "/v1/studies", study.model_dump(mode="json", exclude_none=True))
 
-    def refit(self, study: str, *, wait: float = 600) -> Fit:
+    def refit(self, study: str, *, wait: float = 600, component: str | None = None) -> Fit:
         """Ask for a fit, and return it once it has ended or `wait` seconds have passed."""
-        deadline = time.monotonic() + wait
+        study, deadline = address(study, component), time.monotonic() + wait
         fit = Fit.model_validate(self.request("POST", _path(study, "fits")))
         while fit.status in ("queued", "running") and time.monotonic() < deadline:
             time.sleep(0.2)

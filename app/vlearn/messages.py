@@ -74,6 +74,9 @@ ReportedTime = Annotated[
 ]
 
 
+Component = Annotated[str | None, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,31}$")]
+
+
 class Reply(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
@@ -88,6 +91,8 @@ class DecisionRequest(Section):
     state: Reported = Field(examples=[{"glucose": 229, "place": "home"}])
     available: StrictBool = True
     """False: the patient cannot be treated now, so the first action is certain."""
+    component: Component = None
+    """Which of the study's components this is for, if it has several."""
 
     @model_validator(mode="after")
     def _check_identity(self) -> Self:
@@ -110,6 +115,8 @@ class OutcomeRequest(Section):
     outcome: Reported = Field(default={}, examples=[{"utility": 1.5}])
     delivered: StrictBool | None = None
     """Whether the action reached the patient. Learning follows the action either way."""
+    component: Component = None
+    """Which of the study's components this is for, if it has several."""
 
 
 def _keep_refusal(entry: Any, validate: ValidatorFunctionWrapHandler) -> Any:

@@ -18,6 +18,15 @@ def upgrade() -> None:
     send_messages()
     keep_readings()
     keep_followups()
+    run_components_and_banks()
+
+
+def run_components_and_banks() -> None:
+    op.add_column("studies", sa.Column("alias", sa.Text))
+    op.add_column("revisions", sa.Column("whole", sa.Text))
+    op.add_column("patients", sa.Column("messages", sa.Text))
+    for table in ("decisions", "scheduled"):
+        op.add_column(table, sa.Column("message", sa.Text))
 
 
 def keep_every_draw() -> None:

@@ -14,6 +14,7 @@ from vlearn.api.http.unknown_keys import name_ignored
 from vlearn.errors import Code, Unauthenticated
 from vlearn.service.access import Access, Caller, authenticate
 from vlearn.service.monitoring import refusals
+from vlearn.study.components import address
 
 T = TypeVar("T")
 Handler = Callable[[Request], Coroutine[Any, Any, Response]]
@@ -87,6 +88,8 @@ def _admit(request: Request, caller: Caller, access: Access) -> None:
     path = request.path_params
     caller.require(access, path.get("study"), path.get("patient"))
     request.state.caller = caller
+    if "study" in path and request.scope["query_string"]:
+        path["study"] = address(path["study"], request.query_params.get("component"))
 
 
 def _token(request: Request) -> str:

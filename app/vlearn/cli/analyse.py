@@ -13,6 +13,7 @@ ReadingsFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Readings, for the windows that DATA lacks.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and not text.")]
+Component = Annotated[str | None, typer.Option(help="Which component, if the study has several.")]
 
 
 def with_measurements(study: Path | str, data: Path, measurements: Path | None) -> object:
@@ -39,11 +40,12 @@ def fit(
     ] = None,
     as_json: AsJson = False,
     measurements: ReadingsFile = None,
+    component: Component = None,
 ) -> None:
     """Learn a policy from a data file, and say how good it is."""
     import vlearn
 
-    settings = vlearn.Study.load(study)
+    settings = vlearn.Study.of(study, component)
     if out:
         # A folder that cannot be made should not cost a whole fit.
         out.mkdir(parents=True, exist_ok=True)
@@ -71,11 +73,12 @@ def evaluate(
         str | None, typer.Option(metavar="POLICY", help="Give the difference from this policy.")
     ] = None,
     as_json: AsJson = False,
+    component: Component = None,
 ) -> None:
     """Estimate the value of a policy, or the difference between two, from a data file."""
     import vlearn
 
-    settings = vlearn.Study.load(study)
+    settings = vlearn.Study.of(study, component)
 
     def read(name: str) -> vlearn.Policy | str:
         is_file = name.lower().endswith(".json") and name not in settings.actions

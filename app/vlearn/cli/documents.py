@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from vlearn.cli.admin import open_service
+from vlearn.cli.analyse import Component
 from vlearn.cli.effects import study_name
 from vlearn.cli.files import deliver
 from vlearn.errors import InvalidInput
@@ -20,6 +21,7 @@ def plan(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Markdown; or HTML, if it ends in .html.")
     ] = None,
+    component: Component = None,
 ) -> None:
     """Write the analysis plan for a preregistration, with the digest that results cite."""
     from vlearn.analysis.effects.preregistration import analysis_plan
@@ -27,7 +29,7 @@ def plan(
 
     if out and out.resolve() == study.resolve():
         raise InvalidInput(f"{out} is the study file; choose another --out")
-    outline = analysis_plan(Study.load(study))
+    outline = analysis_plan(Study.of(study, component))
     as_html = out and out.suffix.lower() in (".html", ".htm")
     deliver([(outline.html() if as_html else outline.markdown()).encode()], out)
 
@@ -49,6 +51,7 @@ def report(
         Path | None,
         typer.Option(metavar="DIR", file_okay=False, help="Write a paper's tables and figures."),
     ] = None,
+    component: Component = None,
 ) -> None:
     """Write the report for a monitoring board, or the tables and figures for a paper."""
     from vlearn.service import access, oversight
@@ -57,7 +60,9 @@ def report(
         raise InvalidInput("give either --out FILE for a board's report, or --paper DIR")
     with open_service() as service:
         day, caller = cutoff.date() if cutoff else None, access.COMMAND_LINE
-        board = oversight.report(service, caller, study_name(study), day, closed or bool(paper))
+        board = oversight.report(
+            service, caller, study_name(study, component), day, closed or bool(paper)
+        )
     if paper is None:
         deliver([board.html().encode()], out)
         typer.echo(f"Wrote the {'closed' if closed else 'open'} report to {out}", err=True)

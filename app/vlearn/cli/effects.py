@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from vlearn.cli.admin import open_service
-from vlearn.cli.analyse import AsJson, ReadingsFile, with_measurements
+from vlearn.cli.analyse import AsJson, Component, ReadingsFile, with_measurements
 from vlearn.cli.files import deliver
 from vlearn.errors import InvalidInput
 
@@ -70,6 +70,10 @@ def effects(
         str | None, typer.Option(metavar="X", help="Only the decisions where this is true count.")
     ] = None,
     measurements: ReadingsFile = None,
+    interactions: Annotated[
+        bool, typer.Option("--interactions", help="With factors, also each two levels together.")
+    ] = False,
+    component: Component = None,
 ) -> None:
     """Estimate the effect of each action, and compare the arms, from a file or the database.
 
@@ -91,6 +95,7 @@ def effects(
         "analysis": analysis,
         "contrast": contrast,
         "where": where,
+        "interactions": interactions or None,
     }
     if out and data and out.resolve() in (Path(study).resolve(), data.resolve()):
         raise InvalidInput(f"{out} is an input; choose another --out")
@@ -99,7 +104,9 @@ def effects(
         raise InvalidInput("--measurements goes with DATA; the database has its own readings")
     table = data and with_measurements(study, data, measurements)
     name, found = (
-        _from_file(study, table, given) if data else _from_database(study_name(study), given)
+        _from_file(study, component, table, given)
+        if data
+        else _from_database(study_name(study, component), given)
     )
     result = found if not isinstance(found, dict) else Analyses(study=name, analyses=found)
     typer.echo(result.model_dump_json(indent=2) if as_json else str(result))
@@ -156,6 +163,10 @@ def size(
         float | None, typer.Option(help="Plan for this multiple of the pilot's effect.")
     ] = None,
     as_json: AsJson = False,
+    levels: Annotated[
+        int | None, typer.Option(help="Of a factor, to size for one level's main effect.")
+    ] = None,
+    component: Component = None,
 ) -> None:
     """Find the patients that a trial with fixed probabilities needs, or their power.
 
@@ -172,11 +183,11 @@ def size(
         },
         **{"days": days, "per_day": per_day, "effect": effect, "shape": shape, "initial": initial},
         **{"peak_day": peak_day, "power": power, "patients": patients, "level": level},
-        **{"control_terms": control_terms, "dropout": dropout},
+        **{"control_terms": control_terms, "dropout": dropout, "levels": levels},
     }
     given = {key: one for key, one in given.items() if one is not None}
     if pilot or study or effect_scale is not None:
-        given = _from_pilot(pilot, study, effect_scale, given) | given
+        given = _from_pilot(pilot, study, component, effect_scale, given) | given
     for key in ("days", "per_day", "probability", "effect"):
         if key not in given:
             cause = (
@@ -188,7 +199,11 @@ def size(
 
 
 def _from_pilot(
-    data: Path | None, study: Path | None, scale: float | None, given: dict[str, Any]
+    data: Path | None,
+    study: Path | None,
+    component: str | None,
+    scale: float | None,
+    given: dict[str, Any],
 ) -> dict[str, Any]:
     from vlearn.simulation.pilot.sizing import assumptions
     from vlearn.simulation.pilot.source import Pilot
@@ -198,16 +213,20 @@ def _from_pilot(
         raise InvalidInput("--pilot: a pilot needs both its data and its --study; give the two")
     if scale is not None and "effect" in given:
         raise InvalidInput("--effect-scale: cannot go with --effect; give one of the two")
-    found, caution = assumptions(Pilot.read(Study.load(study), data), 1 if scale is None else scale)
+    found, caution = assumptions(
+        Pilot.read(Study.of(study, component), data), 1 if scale is None else scale
+    )
     typer.echo(f"{caution}\n", err=True)
     return found
 
 
-def _from_file(path: str, data: object, options: dict[str, Any]) -> tuple[str, "Found"]:
+def _from_file(
+    path: str, component: str | None, data: object, options: dict[str, Any]
+) -> tuple[str, "Found"]:
     from vlearn.analysis.effects import each_analysis, effects
     from vlearn.study import Study
 
-    study = Study.load(path)
+    study = Study.of(path, component)
     every = study.analyses and not options
     return study.name, each_analysis(study, data) if every else effects(study, data, **options)
 
@@ -223,12 +242,13 @@ def _from_database(name: str, options: dict[str, Any]) -> tuple[str, "Found"]:
         return name, oversight.effects(service, access.COMMAND_LINE, name, **options)
 
 
-def study_name(study: str) -> str:
+def study_name(study: str, component: str | None = None) -> str:
     """A study file stands for the study that it names."""
     from vlearn.study import Study
+    from vlearn.study.components import address
 
     is_file = study.lower().endswith((".toml", ".json")) and Path(study).is_file()
-    return Study.load(study).name if is_file else study
+    return address(Study.load(study).name if is_file else study, component)
 
 
 def _numbers(text: str, option: str) -> list[float]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from vlearn.arrays import Ints
 from vlearn.study import Log, Study
-from vlearn.study.protocol.rules import ANY_ACTION, Bar, dose_bars
+from vlearn.study.protocol.rules import ANY_ACTION, OF_ANOTHER_COMPONENT, Bar, dose_bars
 from vlearn.study.protocol.zones import SECONDS_PER_DAY, local_time
 from vlearn.study.spec.section import seconds
 
@@ -59,6 +59,11 @@ def counted(
         elif one.treatable and not (entry and _made_room(study, one, entry, moment)):
             for at in {one.at, one.given_at or one.at}:
                 yield Dose(at, one.zone, ANY_ACTION)
+
+
+def of_others(study: Study, neighbours: Iterable[Neighbour], moment: Dose) -> Iterator[Dose]:
+    """Likewise for the moments of other components, which count only against [burden]."""
+    return (one._replace(action=OF_ANOTHER_COMPONENT) for one in counted(study, neighbours, moment))
 
 
 def bars_from(study: Study, moments: Sequence[Dose], doses: Sequence[Iterable[Dose]]) -> list[Bar]:

@@ -22,6 +22,7 @@ from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import studies, tokens
 from vlearn.storage.records.studies import Actor
 from vlearn.storage.values import DAY, now, to_micros
+from vlearn.study.components import study_of
 from vlearn.study.spec.section import Section
 from vlearn.study.spec.variables import Label
 
@@ -83,7 +84,7 @@ class Caller:
     def may(self, access: Access, study: str | None, patient: str | None = None) -> bool:
         """With no `study`, the operation concerns the whole service."""
         # The metrics that a token gets are those of the studies that it reaches.
-        their_study = self.study in (None, study) or self.role == "metrics"
+        their_study = self.study in (None, study and study_of(study)) or self.role == "metrics"
         their_patient = self.patient in (None, patient) or access is Access.PROTOCOL
         return self.role in access.value and their_study and their_patient
 
@@ -228,7 +229,7 @@ def _issue(
 
 
 def _study_id(service: Service, connection: Connection, study: str | None) -> int | None:
-    return None if study is None else service.trial(connection, study).id
+    return None if study is None else service.trial(connection, study_of(study)).id
 
 
 def _fields(row: Record) -> dict[str, Any]:

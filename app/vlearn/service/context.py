@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Annotated, Generic, TypeVar
 
 from pydantic import BeforeValidator
 from sqlalchemy import Connection
 
 from vlearn.analysis.policies.policy import Policy
-from vlearn.errors import Conflict, NotFound
+from vlearn.errors import Conflict, InvalidInput, NotFound
 from vlearn.messages import Reply
 from vlearn.settings import settings
 from vlearn.storage.db.database import Database, lock
@@ -20,6 +21,7 @@ from vlearn.storage.queries import logs
 from vlearn.storage.records import patients, policies, studies
 from vlearn.storage.values import SECOND, load, now, to_datetime
 from vlearn.study import Study
+from vlearn.study.components import address, component_of, study_of, unknown_component
 from vlearn.study.memory import Memory
 from vlearn.study.spec.section import seconds
 
@@ -57,6 +59,15 @@ class Trial:
     held: bool
     complete: bool
     added_at: Mapping[str, int]  # when an amendment added each variable that has an `earlier`
+    whole: Study  # with all its components
+    family: Mapping[str, Record]  # each component's row of `studies`; empty if it has none
+
+    @cached_property
+    def is_linked(self) -> bool:
+        """Whether any component's decisions depend on another's."""
+        return len(self.family) > 1 and any(
+            one.burden or one.others for one in self.whole.each.values()
+        )
 
     def patient(self, connection: Connection, name: str) -> patients.Patient:
         found = patients.find(connection, self.id, [name], self.version)
@@ -106,12 +117,21 @@ class Service:
     def trial(self, connection: Connection, name: str) -> Trial:
         """The study as this transaction sees it. It is parsed again only when it has changed."""
         row = studies.find(connection, name)
+        if row is None and component_of(name):
+            whole = self.trial(connection, study_of(name)).whole
+            raise unknown_component(component_of(name), whole.components)
         if row is None:
             message = f"there is no study {name!r}; check the name, or create it"
             raise NotFound(message, "study", "study_not_found")
         trial = self._trials.get(name)
         if trial is None or trial.stamp != row.stamp:
             study = studies.definition(connection, row.id, row.revision)
+            whole = (
+                studies.whole(connection, row.id, row.revision)
+                if component_of(study.name)
+                else study
+            )
+            rows = {one: studies.find(connection, address(name, one)) for one in whole.components}
             trial = self._trials[name] = Trial(
                 id=row.id,
                 study=study,
@@ -125,8 +145,29 @@ class Service:
                 held=row.held,
                 complete=row.completed_at is not None,
                 added_at=logs.added_at(connection, row.id, study),
+                whole=whole,
+                family={one: found for one, found in rows.items() if found},
             )
         return trial
+
+    def components(self, connection: Connection, name: str) -> list[Trial]:
+        """All the components of a study. One that has none is its own."""
+        trial = self.trial(connection, name)
+        return [self.trial(connection, address(name, one)) for one in trial.family] or [trial]
+
+    def component(
+        self, connection: Connection, trial: Trial, study: str, named: str | None
+    ) -> Trial:
+        """The one that an app's request means. It may be `named` in the body, or in `study`."""
+        addressed = component_of(study)
+        if named and addressed and named != addressed:
+            cause = f"is not {addressed!r}, which the address names; give only one of the two"
+            raise InvalidInput(f"component: {cause}", "component")
+        if not (named or addressed) and len(trial.family) > 1:
+            raise unknown_component(None, trial.family)
+        if named is None or named == component_of(trial.study.name):
+            return trial
+        return self.trial(connection, address(study, named))
 
     @contextmanager
     def reading(self, study: str) -> Iterator[tuple[Connection, Trial]]:

@@ -1,6 +1,6 @@
 """Create, amend and pause studies, all on record."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 from sqlalchemy import Connection
@@ -22,8 +22,11 @@ from vlearn.storage.records import fits, patients, readings, studies
 from vlearn.storage.values import SECOND, now
 from vlearn.study import Study
 from vlearn.study.amendments import TABLES, check_amendment
+from vlearn.study.components import component_of
 from vlearn.study.differences import differences
 from vlearn.study.spec.cron import ever_fires, next_due
+
+_NOT_WITH_COMPONENTS = ("timetable", "delivery", "replies", "measurements", "followup")
 
 
 class StudyStatus(Reply):
@@ -70,13 +73,16 @@ def create(service: Service, caller: Caller, study: Study) -> StudyStatus:
             if studies.find(connection, study.name):
                 cause = f"a study {study.name!r} exists; choose another name, or amend that one"
                 raise Conflict(f"name: {cause}", "name", "study_exists")
-            study_id = studies.add(connection, study, next_fit(study))
-            studies.add_event(connection, study_id, caller.actor, "study created")
+            for one in study.each.values():
+                study_id = studies.add(connection, one, next_fit(one), study)
+                studies.add_event(connection, study_id, caller.actor, "study created")
     return status(service, study.name)
 
 
 def check_new(study: Study) -> list[str]:
     """Refuse a study that the service cannot run, and warn of what is unsafe in one that it can."""
+    if component_of(study.name):
+        raise InvalidInput("name: is that of a component; create the whole study", "name")
     _check_servable(study)
     return list(_warnings(study))
 
@@ -85,10 +91,10 @@ def propose(service: Service, name: str, new: Study) -> Proposal:
     """What `amend` would do."""
     with service.reading(name) as (connection, trial):
         trial.require_open()
-        _check_amendment(connection, trial, new)
+        _check_amendment(connection, service.components(connection, name), new)
     return Proposal(
-        changes=list(map(str, differences(trial.study, new))),
-        warnings=[*_warnings(new), *_newly_required(trial.study, new)],
+        changes=list(map(str, differences(trial.whole, new))),
+        warnings=[*_warnings(new), *_newly_required(trial.whole, new)],
     )
 
 
@@ -97,31 +103,15 @@ def amend(
 ) -> StudyStatus:
     """Make a new revision from a whole study, or from only the keys that change."""
     with service.writing(name) as (connection, trial):
-        old = new = trial.study
+        old = new = trial.whole
+        parts = service.components(connection, name)
         if not changes.is_repeat(connection, caller):
             changes.require_seen(connection, trial, caller, changes.AMENDMENTS)
             new = _amended(old, settings)
-            _check_amendment(connection, trial, new)
+            _check_amendment(connection, parts, new)
         if new != old:
-            revision = trial.revision + 1
-            studies.add_revision(connection, trial.id, revision, new)
-            studies.restamp(connection, trial.id, revision=revision)
-            if new.learning.schedule != old.learning.schedule:
-                studies.change(connection, trial.id, next_due=next_fit(new))
-            if (new.timetable, new.duration) != (old.timetable, old.duration) and (
-                new.timetable or old.timetable
-            ):
-                replan(
-                    connection,
-                    service.trial(connection, name),
-                    patients.everyone(connection, trial.id),
-                )
-            if new.outcome_windows.keys() - old.outcome_windows.keys():
-                readings.reopen(connection, trial.id)
-            changed = [key for key in Study.model_fields if getattr(old, key) != getattr(new, key)]
-            studies.add_event(
-                connection, trial.id, caller.actor, "study amended", revision=revision, keys=changed
-            )
+            for part, own in zip(parts, new.each.values(), strict=True):
+                _revise(service, connection, caller, part, own, new)
     amended = status(service, name)
     return amended.model_copy(update={"warnings": [*amended.warnings, *_newly_required(old, new)]})
 
@@ -129,11 +119,13 @@ def amend(
 def set_paused(service: Service, caller: Caller, name: str, paused: bool) -> StudyStatus:
     """While a study is paused, every decision is the first action with probability 1."""
     with service.writing(name) as (connection, trial):
-        if trial.paused != paused and not changes.is_repeat(connection, caller):
+        parts = [one for one in service.components(connection, name) if one.paused != paused]
+        if parts and not changes.is_repeat(connection, caller):
             changes.require_seen(connection, trial, caller, changes.PAUSES)
-            studies.restamp(connection, trial.id, paused=paused)
             kind = "study paused" if paused else "study resumed"
-            studies.add_event(connection, trial.id, caller.actor, kind)
+            for part in parts:
+                studies.restamp(connection, part.id, paused=paused)
+                studies.add_event(connection, part.id, caller.actor, kind)
     return status(service, name)
 
 
@@ -143,11 +135,12 @@ def complete(service: Service, caller: Caller, name: str) -> StudyStatus:
         if not trial.complete:
             changes.require_seen(connection, trial, caller, changes.AMENDMENTS)
             ended = {"status": "skipped", "reason": "the study is complete", "finished_at": now()}
-            for fit in fits.unfinished(connection, trial.id):
-                fits.advance(connection, fit, **ended)
-            ending = {"completed_at": now(), "digest": digest.seal_record(connection, trial.id)}
-            studies.restamp(connection, trial.id, **ending, next_due=None)
-            studies.add_event(connection, trial.id, caller.actor, "study completed")
+            for part in service.components(connection, name):
+                for fit in fits.unfinished(connection, part.id):
+                    fits.advance(connection, fit, **ended)
+                ending = {"completed_at": now(), "digest": digest.seal_record(connection, part.id)}
+                studies.restamp(connection, part.id, **ending, next_due=None)
+                studies.add_event(connection, part.id, caller.actor, "study completed")
     return status(service, name)
 
 
@@ -168,14 +161,16 @@ def listing(service: Service, caller: Caller, window: Window) -> Page[StudyStatu
 def revisions(service: Service, name: str, window: Window) -> Page[Revision]:
     with service.reading(name) as (connection, trial):
         found = studies.revision_listing(connection, trial.id, window)
-    return to_page(found, lambda row: Revision(**row._asdict()))
+    return to_page(
+        found, lambda row: Revision(**row._asdict() | {"definition": row.whole or row.definition})
+    )
 
 
 def definition(service: Service, name: str, revision: int) -> Study:
     with service.reading(name) as (connection, trial):
         if not 1 <= revision <= trial.revision:
             raise NotFound(f"there is no revision {revision}; list the revisions", "revision")
-        return studies.definition(connection, trial.id, revision)
+        return studies.whole(connection, trial.id, revision)
 
 
 def next_fit(study: Study) -> int | None:
@@ -189,8 +184,32 @@ def _status(connection: Connection, trial: Trial, row: Record | None) -> StudySt
     return StudyStatus(
         **row._asdict(),
         last_change=changes.last_change(connection, trial),
-        warnings=list(_warnings(trial.study)),
-        definition=trial.study.model_dump(mode="json", exclude_none=True),
+        warnings=list(_warnings(trial.whole)),
+        definition=trial.whole.model_dump(mode="json", exclude_none=True),
+    )
+
+
+def _revise(
+    service: Service, connection: Connection, caller: Caller, trial: Trial, new: Study, whole: Study
+) -> None:
+    old, revision = trial.study, trial.revision + 1
+    studies.add_revision(connection, trial.id, revision, new, whole)
+    studies.restamp(connection, trial.id, revision=revision)
+    if new.learning.schedule != old.learning.schedule:
+        studies.change(connection, trial.id, next_due=next_fit(new))
+    if (new.timetable, new.duration) != (old.timetable, old.duration) and (
+        new.timetable or old.timetable
+    ):
+        replan(
+            connection,
+            service.trial(connection, new.name),
+            patients.everyone(connection, trial.id),
+        )
+    if new.outcome_windows.keys() - old.outcome_windows.keys():
+        readings.reopen(connection, trial.id)
+    changed = [key for key in Study.model_fields if getattr(old, key) != getattr(new, key)]
+    studies.add_event(
+        connection, trial.id, caller.actor, "study amended", revision=revision, keys=changed
     )
 
 
@@ -198,10 +217,20 @@ def _amended(old: Study, settings: Study | Mapping[str, Any]) -> Study:
     if isinstance(settings, Study):
         return settings
     whole = {"name", "actions"} <= settings.keys() and ("state" in settings or not old.state)
+    whole = whole or {"name", "components"} <= settings.keys()
     return Study.parse(settings) if whole else old.amended(settings)
 
 
-def _check_servable(study: Study) -> None:
+def _check_servable(whole: Study) -> None:
+    for study in whole.each.values():
+        for key in _NOT_WITH_COMPONENTS if whole.components else ():
+            if getattr(study, key):
+                cause = "the service cannot run this in a study with [components]; leave one out"
+                raise InvalidInput(f"{key}: {cause}", key)
+        _check_learning(study)
+
+
+def _check_learning(study: Study) -> None:
     if study.learning.schedule and not ever_fires(study.learning.schedule):
         cause = "names a date that no year has, so no fit would ever run"
         raise InvalidInput(f"learning.schedule: {cause}; correct it", "learning.schedule")
@@ -210,8 +239,16 @@ def _check_servable(study: Study) -> None:
         raise InvalidInput(f"randomization.floor: {cause}; use 0.05", "randomization.floor")
 
 
-def _check_amendment(connection: Connection, trial: Trial, new: Study) -> None:
+def _check_amendment(connection: Connection, parts: Sequence[Trial], new: Study) -> None:
+    if [*new.components] != [*parts[0].whole.components]:
+        cause = "cannot be added, removed, renamed or reordered; create a new study"
+        raise InvalidInput(f"components: {cause}", "components")
     _check_servable(new)
+    for trial, own in zip(parts, new.each.values(), strict=True):
+        _check_change(connection, trial, own)
+
+
+def _check_change(connection: Connection, trial: Trial, new: Study) -> None:
     old, rows = trial.study, health.latest_reported(connection, trial.id)
     has_patients, has_rows = studies.holdings(connection, trial.id)
     texts = {
@@ -222,7 +259,11 @@ def _check_amendment(connection: Connection, trial: Trial, new: Study) -> None:
     check_amendment(old, new, has_patients=has_patients, has_rows=has_rows, stored=stored)
 
 
-def _warnings(study: Study) -> Iterator[str]:
+def _warnings(whole: Study) -> Iterator[str]:
+    yield from dict.fromkeys(text for one in whole.each.values() for text in _unsafe(one))
+
+
+def _unsafe(study: Study) -> Iterator[str]:
     limited = [name for name, rule in study.rules.items() if rule.max_per_day or rule.min_gap]
     if (
         study.delivery
@@ -238,6 +279,11 @@ def _warnings(study: Study) -> Iterator[str]:
 
 
 def _newly_required(old: Study, new: Study) -> Iterator[str]:
+    pairs = zip(old.each.values(), new.each.values(), strict=True)
+    yield from dict.fromkeys(text for pair in pairs for text in _required(*pair))
+
+
+def _required(old: Study, new: Study) -> Iterator[str]:
     for name, variable in new.state.items():
         was_required = name in old.state and old.state[name].missing == "refuse"
         if variable.missing == "refuse" and not was_required:

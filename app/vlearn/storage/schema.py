@@ -62,6 +62,8 @@ studies = Table(
     _required("enrolled", Integer, default=0),  # rows of `enrolments`
     Column("completed_at", BigInteger),
     Column("digest", Text),  # of the whole record, once it is complete
+    # Each component has a row, named STUDY:COMPONENT. The first has the study's name, and this.
+    Column("alias", Text),
 )
 
 revisions = Table(
@@ -71,6 +73,7 @@ revisions = Table(
     Column("revision", Integer, primary_key=True),
     _required("definition", Text),
     _required("created_at", BigInteger),
+    Column("whole", Text),  # the study that this component is part of
 )
 
 patients = Table(
@@ -98,6 +101,7 @@ patients = Table(
     _required("turns", Integer, default=0),
     _required("tally", BigInteger, default=0),  # the sum of those rows' seals
     Column("memory", LargeBinary),  # running sums of their rows; null until worked out again
+    Column("messages", Text),  # the texts that they have had of each bank, in this round
     Column("flag", Text),  # why the latest fit doubted their data
     _required("seal", BigInteger),
     UniqueConstraint("study_id", "name"),
@@ -141,6 +145,7 @@ def _draw() -> list[Column[Any]]:
         Column("epsilon", Double),
         _required("revision", Integer),
         Column("step", SmallInteger),  # the version of the decision step; null before schema 0003
+        Column("message", Text),  # its id and its text
     ]
 
 

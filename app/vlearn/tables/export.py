@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from vlearn.study import Log, Source, Study, Variable, unroll
+from vlearn.study.components import component_of
 from vlearn.study.data.analysed import Regression, analysed
 from vlearn.study.data.log import NO_ARM
 from vlearn.study.protocol.zones import local_time
@@ -199,9 +200,8 @@ def _full(study: Study) -> Iterator[Entry]:
     yield Entry("key", "text", "Names the decision among the patient's.", "key")
     yield _TIME
     for name, state in study.reported.items():
-        meaning = (
-            f"{'State' if name in study.state else 'Baseline'}, as reported; blank if it was not."
-        )
+        kind = "Baseline" if name in study.baseline else "State"
+        meaning = f"{kind}, as reported; blank if it was not."
         yield _variable(name, meaning, f"state.{name}", state)
     yield _action(study)
     meaning = "Of the action that was taken; blank if unknown."
@@ -239,6 +239,15 @@ def _full(study: Study) -> Iterator[Entry]:
 
 def _of_protocol(study: Study) -> Iterator[Entry]:
     headers, zone = layout.PROTOCOL, pl.col("zone").fill_null(study.timezone)
+    if component := component_of(study.name):
+        yield Entry(layout.COMPONENT, "text", "The component that decided.", pl.lit(component))
+    for factor in study.factors or ():
+        levels = {place: one[factor] for place, one in enumerate(study.levels_of)}
+        level = pl.col("action").replace_strict(levels)
+        yield Entry(f"factors.{factor}", "text", "This factor's level in the action.", level)
+    for part, column in layout.MESSAGE.items() if study.banks else ():
+        value = pl.col("message").str.json_path_match(f"$.{part}")
+        yield Entry(column, "text", f"The {part} of the message; blank if it had none.", value)
     yield _LOCAL
     yield Entry(headers["zone"], "text", "The patient's time zone at that moment.", zone)
     yield Entry(

@@ -39,7 +39,7 @@ def protocol(
         request,
         "protocol.html",
         topics=topics(trial.study),
-        text=to_toml(trial.study),
+        text=to_toml(trial.whole),
         warnings=studies.status(service, trial.study.name).warnings,
         saved=saved,
     )

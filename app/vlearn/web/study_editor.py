@@ -75,7 +75,7 @@ def create(
 
 @router.get(STUDY + "/amend")
 def amendment(request: Request, trial: TheTrial) -> Response:
-    return _editor(request, Draft(to_toml(trial.study).encode(), revision=trial.revision))
+    return _editor(request, Draft(to_toml(trial.whole).encode(), revision=trial.revision))
 
 
 @router.post(STUDY + "/amend")
@@ -88,11 +88,11 @@ def amend(
     save: Annotated[str, Form()] = "",
 ) -> Response:
     """An amendment is saved only once its changes have been shown: `save` is their digest."""
-    name = trial.study.name
+    name = trial.whole.name
 
     def act() -> Response:
         new = Study.parse({"name": name, **read_settings(draft.content)})
-        if draft.revision not in (None, trial.revision) and new != trial.study:
+        if draft.revision not in (None, trial.revision) and new != trial.whole:
             return _overtaken(request, service, trial, draft, new)
         if save != _digest(new):
             return _review(request, service, trial, draft, new)
@@ -107,9 +107,9 @@ def _overtaken(
 ) -> Response:
     """Someone else has amended the study: offer this draft's changes on top of theirs."""
     base = studies.definition(service, trial.study.name, draft.revision or 0)
-    theirs = differences(base, trial.study)
+    theirs = differences(base, trial.whole)
     with suppress(InvalidInput):
-        both = carry_over(base, new, trial.study)
+        both = carry_over(base, new, trial.whole)
         merged = Draft(to_toml(both).encode(), draft.reason, trial.revision)
         return _review(request, service, trial, merged, both, 409, overtaken=theirs)
     fault = "Your changes do not fit with theirs. Open Amend in a new tab, and make them again."

@@ -77,12 +77,13 @@ class Result:
         return {"study": study, "summary": summary, "answers": answers(summary), "trends": charts}
 
 
-def fit(study: Study | str | PathLike[str], data: Any) -> Result:
+def fit(study: Study | str | PathLike[str], data: Any, *, component: str | None = None) -> Result:
     """Learn a policy from logged decisions, and value it on patients that it has not seen.
 
     Args:
         study: A study, or the path of its file.
         data: A path, a pandas or polars frame, a dict of columns, or what `vlearn.play` returns.
+        component: Which to fit, if the study has several.
 
     Returns:
         The `policy`, and a `summary` with its value, its gains and the diagnostics.
@@ -100,7 +101,7 @@ def fit(study: Study | str | PathLike[str], data: Any) -> Result:
         >>> result.policy.probabilities({"s1": [2.0], "s2": [-2.0]}).round(2).tolist()
         [[0.05, 0.95]]
     """
-    study = Study.of(study)
+    study = Study.of(study, component)
     with progress() as next_step:
         log = read(study, data)
         sample = Sample.of(study, log)

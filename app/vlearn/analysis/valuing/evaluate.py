@@ -39,6 +39,7 @@ def evaluate(
     policy: Policy | Result | str | Function,
     *,
     against: Policy | Result | str | Function | None = None,
+    component: str | None = None,
 ) -> Valuation:
     """The discounted value of a policy, or the difference between two, with a 95% interval.
 
@@ -49,6 +50,7 @@ def evaluate(
             "logged"; "start"; or a function from a dict of state columns to probabilities
             [rows, actions].
         against: Another such policy, whose value is subtracted.
+        component: Which one the policy is for, if the study has several.
 
     Returns:
         The `estimate`, `low`, `high` and `standard_error`, with `rows` and `diagnostics`.
@@ -64,7 +66,7 @@ def evaluate(
         >>> gain.low > 0
         True
     """
-    sample = Sample.of(study := Study.of(study), data)
+    sample = Sample.of(study := Study.of(study, component), data)
     valuer = Valuer(sample)
     given = {"policy": policy} | ({} if against is None else {"against": against})
     given = {field: _unwrapped(one) for field, one in given.items()}

@@ -26,6 +26,8 @@ class WhatIf(Section):
 async def _state_in_query(request: Request) -> dict[str, str]:
     state: dict[str, str] = {}
     for field, value in request.query_params.multi_items():
+        if field == "component":
+            continue
         name = field.removeprefix("state.")
         if name == field:
             raise InvalidInput(f"{field:.200}: unknown parameter; write state.{field:.200}", field)

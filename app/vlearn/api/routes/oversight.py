@@ -5,6 +5,7 @@ from typing import Annotated
 
 from fastapi import Query
 from fastapi.responses import HTMLResponse
+from pydantic import Field
 
 from vlearn.analysis.effects import parse_values
 from vlearn.api.guard import guarded
@@ -26,6 +27,9 @@ class Options(Section):
     """One of the study's [analyses]."""
     contrast: list[str] | None = None
     """Repeat it for each action to pool."""
+    component: str | None = Field(default=None, exclude=True)
+    """By default the first."""
+    interactions: bool | None = None
     where: str | None = None
     outcome: str | None = None
     moderator: list[str] | None = None
@@ -40,6 +44,8 @@ class Options(Section):
 
 
 class Form(Section):
+    component: str | None = Field(default=None, exclude=True)
+    """By default the first."""
     cutoff: date | None = None
     """The last day whose decisions count, in the study's time zone; by default today."""
     closed: bool = False

@@ -7,6 +7,7 @@ from vlearn.decision import doses
 from vlearn.decision.doses import Dose, Neighbour
 from vlearn.decision.recall import Kept, corrects
 from vlearn.service.audit.findings import Archive
+from vlearn.service.audit.others import Others
 from vlearn.service.decisions import memories
 from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
@@ -24,7 +25,8 @@ def is_entry(row: Record) -> bool:
 
 
 class Past:
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, others: Others) -> None:
+        self.others = others
         self.owner, rows = history.patient, history.rows
         tables = (decisions, scheduled, fallbacks, replaced_outcomes, outcomes)
         events = [(table, row) for table in tables for row in rows[table]]
@@ -98,7 +100,8 @@ class Past:
         counts = (one for one in entries if one.id not in self.settled or one.withheld)
         found += map(neighbours.of_entry, counts)
         taken = neighbours.of_entry(entry) if entry else None
-        return list(doses.counted(study, found, Dose(row.at, row.zone, 0), taken))
+        own = doses.counted(study, found, Dose(row.at, row.zone, 0), taken)
+        return [*own, *self.others.doses_against(study, row)]
 
     def log(
         self, archive: Archive, study: Study, row: Record, earliest: int | None, before: int

@@ -16,9 +16,10 @@ from vlearn.decision import step
 from vlearn.decision.doses import zone_positions
 from vlearn.decision.recall import Kept, recall
 from vlearn.service.audit.findings import Archive, Difference, in_batches
+from vlearn.service.audit.others import Others
 from vlearn.service.audit.past import Past, is_entry
 from vlearn.service.decisions import memories
-from vlearn.storage.integrity.histories import History
+from vlearn.storage.integrity.histories import History, of_names
 from vlearn.storage.paging import Record
 from vlearn.storage.queries.logs import to_allowed, to_columns
 from vlearn.storage.records.readings import window_values
@@ -34,7 +35,15 @@ Replayed = tuple[Past, Record]
 
 
 def check_inputs(archive: Archive, group: Sequence[History]) -> Iterator[Difference]:
-    pasts = [Past(history) for history in group]
+    trial, names = archive.trial, [history.patient.name for history in group]
+    linked = {
+        n: one.id for n, one in trial.family.items() if one.id != trial.id and trial.is_linked
+    }
+    theirs = {name: of_names(archive.connection, one, names) for name, one in linked.items()}
+    pasts = [
+        Past(history, Others({n: found[name] for n, found in theirs.items() if name in found}))
+        for name, history in zip(names, group, strict=True)
+    ]
     while batch := [(past, row) for past in pasts if (row := past.advance())]:
         found = list(
             in_batches(
@@ -95,7 +104,13 @@ def _moments(study: Study, batch: Sequence[Replayed], held: Floats, hour: Floats
         at=at,
         zones=zones,
         zone=zone,
-        state=to_columns(study.reported, [row.state for row in rows]),
+        state=to_columns(study.reported, [row.state for row in rows])
+        | {
+            f"latest.{name}": np.array(
+                [past.others.latest(name, row) for past, row in batch], float
+            )
+            for name in study.others or ()
+        },
         available=np.array([row.available for row in rows]),
         paused=np.array([row.paused for row in rows]),
         held=held,

@@ -7,14 +7,43 @@ from vlearn.service.audit.findings import Archive, Audit, Difference
 from vlearn.service.audit.frequencies import Frequencies
 from vlearn.service.audit.probabilities import check_draws, was_drawn
 from vlearn.service.audit.replay import check_inputs
+from vlearn.service.audit.texts import check_texts
 from vlearn.service.context import Service
 from vlearn.storage.integrity import digest
 from vlearn.storage.integrity.histories import History, histories
 from vlearn.storage.records import enrolments, studies
 from vlearn.storage.schema import decisions
+from vlearn.study.components import address, component_of
 
 
 def audit(service: Service, study: str) -> Audit:
+    """Of all its components, unless the name is that of one."""
+    with service.database.read() as connection:
+        parts = [study] if component_of(study) else service.trial(connection, study).family
+    if component_of(study) or not parts:
+        return _audit(service, study)
+    each = {name: _audit(service, address(study, name)) for name in parts}
+    digests = [one.digest for one in each.values() if one.digest]
+    return Audit(
+        study=study,
+        derived=sum(one.derived for one in each.values()),
+        not_drawn=sum(one.not_drawn for one in each.values()),
+        differences=[
+            found.model_copy(update={"detail": f"in {name}: {found.detail}"})
+            for name, one in each.items()
+            for found in one.differences
+        ],
+        frequencies=[
+            found.model_copy(update={"way": f"{found.way} ({name})"})
+            for name, one in each.items()
+            for found in one.frequencies
+        ],
+        warnings=[f"{name}: {text}" for name, one in each.items() for text in one.warnings],
+        digest=" ".join(digests) or None,
+    )
+
+
+def _audit(service: Service, study: str) -> Audit:
     """Reads one snapshot, a few whole patients at a time, and holds up nobody."""
     derived, stored, found, present = 0, 0, [], []
     with service.reading(study) as (connection, trial):
@@ -49,7 +78,7 @@ def audit(service: Service, study: str) -> Audit:
 def audit_all(service: Service) -> Iterator[Audit]:
     with service.database.read() as connection:
         names = studies.names(connection)
-    return (audit(service, name) for name in names)
+    return (audit(service, name) for name in names if not component_of(name))
 
 
 def _check(archive: Archive, group: Sequence[History]) -> list[Difference]:
@@ -60,5 +89,7 @@ def _check(archive: Archive, group: Sequence[History]) -> list[Difference]:
     found = drawn + list(
         check_inputs(archive, [h for h in group if h.patient.name not in suspects])
     )
+    sound = [one for one in group if one.patient.name not in suspects | {d.patient for d in found}]
+    found += [difference for one in sound for difference in check_texts(archive, one)]
     named = {(one.patient, one.key) for one in found}
     return found + [one for one in unsealed if (one.patient, one.key) not in named]

@@ -19,7 +19,7 @@ from vlearn.service.decisions.requests import Identified, admit, identify
 from vlearn.service.decisions.rows import Row, to_decision, to_observation, to_rows
 from vlearn.service.decisions.schedules import entry_for
 from vlearn.service.delivery import outbox
-from vlearn.service.patients import enrolment
+from vlearn.service.patients import enrolment, kin
 from vlearn.storage import schema
 from vlearn.storage.records import decisions, patients, readings, schedules
 from vlearn.storage.records.patients import Patient
@@ -49,8 +49,15 @@ def decide(service: Service, study: str, asks: Sequence[Ask]) -> list[Answer | V
                 rounds[turns[ask.patient]].append(ask)
                 turns[ask.patient] += 1
         for round_ in rounds.values():
-            found = decide_round(connection, trial, round_)
-            answers |= {ask: found[ask.patient] for ask in round_}
+            for named in dict.fromkeys(ask.request.component for ask in round_):
+                group = [ask for ask in round_ if ask.request.component == named]
+                try:
+                    part = service.component(connection, trial, study, named)
+                except VlearnError as error:
+                    answers |= dict.fromkeys(group, error)
+                    continue
+                found = decide_round(connection, part, group)
+                answers |= {ask: found[ask.patient] for ask in group}
     return [answers[ask] for ask in asks]
 
 
@@ -80,6 +87,8 @@ def decide_round(connection: Connection, trial: Trial, asks: Sequence[Ask]) -> A
             # A retry is answered first: the study or the patient may have changed since.
             if earlier:
                 same_entry = entry is not None and earlier.entry_id == entry.id
+                if trial.is_linked:
+                    kin.others(connection, trial, [one.patient])  # A fallback takes a turn too.
                 again = answer_again(connection, trial, one, earlier, same_entry)
                 answers[one.patient.name] = Answer(*again)
                 continue

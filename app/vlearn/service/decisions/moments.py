@@ -14,9 +14,11 @@ from vlearn.decision import doses, step
 from vlearn.decision.doses import Dose, Neighbour
 from vlearn.service.context import Trial
 from vlearn.service.decisions import memories
+from vlearn.service.patients import kin
 from vlearn.storage.paging import Record
 from vlearn.storage.queries import neighbours
 from vlearn.storage.queries.logs import to_allowed, to_arms
+from vlearn.storage.records import decisions as stored
 from vlearn.storage.records import readings
 from vlearn.storage.records.patients import Patient
 from vlearn.study import Inputs, Study
@@ -33,6 +35,7 @@ class Moment:
     observed: int | None = None  # the action that a phone gave
     held: Floats | None = None  # left out, it is the memory of their earlier rows
     supposed: Mapping[str, float] = field(default_factory=dict)  # inputs that override the past
+    others: kin.Others = field(default_factory=dict)  # their rows in the other components
 
     @property
     def zone(self) -> str | None:
@@ -65,6 +68,8 @@ def take_step(
 
     for moment in moments if study.state_windows else ():
         _measure(connection, study, moment)
+    if trial.is_linked:
+        _see_others(connection, trial, moments)
     asked = gather(connection, trial, moments, ahead)
     chances = np.array([uniform(trial.secret, one.patient.name, one.key) for one in moments])
     decisions = step.decide(trial.memory, asked, server, chances)
@@ -100,6 +105,17 @@ def gather(
     )
 
 
+def _see_others(connection: Connection, trial: Trial, moments: Sequence[Moment]) -> None:
+    found = kin.others(connection, trial, [one.patient for one in moments])
+    for one in moments:
+        one.others, latest = found[one.patient], {}
+        for name in trial.study.others or ():
+            other = one.others.get(name)
+            given = stored.latest_given(connection, other.id, one.at) if other else 0
+            latest[f"latest.{name}"] = float(given)
+        one.state = latest | {n: v for n, v in one.state.items() if n not in latest or not isnan(v)}
+
+
 def _measure(connection: Connection, study: Study, moment: Moment) -> None:
     """Give a moment its windows of readings. Without one that it needs, it is unavailable."""
     zone = moment.zone or study.timezone
@@ -131,6 +147,8 @@ def _doses(
     # What a phone has already done is not for the rules to allow.
     live = [one for one in moments if one.observed is None]
     spans = {one.patient: (min(one.at, (one.entry or one).at), one.at) for one in live}
+    for one in live if study.burden else ():
+        spans |= dict.fromkeys(one.others.values(), (one.at, one.at))
     found = neighbours.near(connection, spans, reach)
 
     def counted(one: Moment) -> list[Dose]:
@@ -139,6 +157,11 @@ def _doses(
             # The entry is only asked for again. What came after it has allowed for its draw.
             near = [other for other in near if other.at < one.at]
         entry = one.entry and neighbours.of_entry(one.entry)
-        return list(doses.counted(study, near, Dose(one.at, one.zone, 0), entry or None))
+        theirs = (each for other in one.others.values() for each in found.get(other.id, ()))
+        now = Dose(one.at, one.zone, 0)
+        return [
+            *doses.counted(study, near, now, entry or None),
+            *doses.of_others(study, theirs, now),
+        ]
 
     return list(map(counted, moments))

@@ -41,10 +41,18 @@ def store(
                     times[place] = to_moment(entry.at, trial.study, patient) if entry.at else now()
         earliest = earliest_start(trial.study, patient, sorted(times.values()))
         order = sorted(range(len(entries)), key=lambda place: times.get(place, 0))
-        found = {
-            place: _answer(connection, trial, caller, name, entries[place], earliest)
-            for place in order
-        }
+        found = {}
+        for place in order:
+            entry = entries[place]
+            try:
+                if isinstance(entry, VlearnError):
+                    raise entry
+                part = service.component(connection, trial, study, entry.component)
+            except VlearnError as error:
+                found[place] = _refusal(error)
+                continue
+            own = earliest if part.id == trial.id else None
+            found[place] = _answer(connection, part, caller, name, entry, own)
     answers = [found[place] for place in range(len(entries))]
     if problems := [one.problem for one in answers if one.problem]:
         refusals.count(service, study, problems[-1].field, problems[-1].detail)
@@ -56,11 +64,9 @@ def _answer(
     trial: Trial,
     caller: Caller,
     name: str,
-    entry: QueuedObservation | VlearnError,
-    earliest: int,
+    entry: QueuedObservation,
+    earliest: int | None,
 ) -> QueueAnswer:
-    if isinstance(entry, VlearnError):
-        return _refusal(entry)
     answer = decide_round(connection, trial, [Ask(caller, name, entry, earliest)])[name]
     if isinstance(answer, VlearnError):
         return _refusal(answer)

@@ -32,8 +32,10 @@ def record(service: Service, study: str, reports: Sequence[Report]) -> list[Outc
         revoked = lapsed(connection, [report.caller for report in reports])
         for report in reports:
             try:
-                live = report.caller.digest not in revoked
-                answers.append(record_one(connection, trial, report) if live else refused())
+                if report.caller.digest in revoked:
+                    raise refused()
+                part = service.component(connection, trial, study, report.request.component)
+                answers.append(record_one(connection, part, report))
             except VlearnError as error:
                 answers.append(error)
     return answers

@@ -5,7 +5,9 @@ from functools import lru_cache
 from math import isnan
 from typing import Any
 
+from vlearn.analysis.policies.serving import uniform
 from vlearn.decision import step
+from vlearn.decision.messages import Used, choose
 from vlearn.messages import Decision, Observation, PolicyUsed
 from vlearn.service.context import Trial
 from vlearn.service.decisions.moments import Decided, Moment
@@ -13,11 +15,12 @@ from vlearn.storage.paging import Record
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.values import dump, load, to_datetime, to_flags
 from vlearn.study import Study, Variable
+from vlearn.study.components import component_of
 
 Row = dict[str, Any]
 DRAW = (
     *("paused", "allowed", "action", "probability", "probabilities"),
-    *("version", "personal", "epsilon"),
+    *("version", "personal", "epsilon", "message"),
 )
 
 
@@ -56,8 +59,31 @@ def to_rows(trial: Trial, moments: Sequence[Moment], decided: Decided) -> list[R
             row["probabilities"], row["epsilon"] = dump(probabilities[n]), epsilon[n]
             row["version"] = trial.version if learned[n] else None
             row["personal"] = personal.fits if personal and learned[n] else None
+            row["message"] = None
+            if study.banks and n not in decisions.refusals:
+                patient = moment.patient
+                used = load(patient.messages) or {}
+                row["message"] = text_for(study, trial.secret, patient.name, row, used)
+                patient.messages = dump(used)
         rows.append(row)
     return rows
+
+
+def text_for(
+    study: Study, secret: bytes, patient: str, row: Mapping[Any, Any], used: Used
+) -> str | None:
+    """A new draw's message, as it is stored. It is added to `used`."""
+    if not study.banks:
+        return None
+    values = load(row["state"]) | load(row["inputs"])
+    message = choose(
+        study,
+        row["action"],
+        values,
+        used,
+        lambda bank: uniform(secret, patient, f"{row['key']} {bank}"),
+    )
+    return message.model_dump_json() if message else None
 
 
 def draw_of(entry: Record) -> Row:
@@ -73,12 +99,19 @@ def untreated(study: Study) -> Row:
         "version": None,
         "personal": None,
         "epsilon": 1.0,
+        "message": None,
     }
 
 
 def to_decision(study: Study, patient: Patient, row: Mapping[str, Any]) -> Decision:
     """The answer for a stored row, which is the same whenever it is asked for."""
+    extras: Row = {"component": name} if (name := component_of(study.name)) else {}
+    if study.factors:
+        extras["factors"] = study.levels_of[row["action"]]
+    if study.banks or row["message"]:
+        extras["message"] = load(row["message"])
     return Decision(
+        **extras,
         key=row["key"],
         at=to_datetime(row["at"]),
         action=study.actions[row["action"]],

@@ -43,6 +43,13 @@ def schedule(
     with service.writing(study, [name]) as (connection, trial):
         if lapsed(connection, [caller]):
             raise refused()
+        if len(named := {entry.component for entry in request.entries}) > 1:
+            cause = "name several components; send a schedule for each"
+            raise InvalidInput(f"entries: {cause}", "entries")
+        trial = service.component(connection, trial, study, named.pop())
+        if trial.is_linked:
+            cause = "components that share a [burden] or see latest.NAME cannot be drawn ahead"
+            raise InvalidInput(f"entries: {cause}; ask for each decision at its time", "entries")
         patient = patients.find(connection, trial.id, [name], trial.version).get(name)
         patient, asked, answers = patient or Patient(name), {}, {}
         before = patient.entries

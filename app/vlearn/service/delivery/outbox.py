@@ -11,7 +11,6 @@ from vlearn.service import changes
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, to_page
 from vlearn.service.delivery.contacts import ADDRESS, address_of
-from vlearn.service.delivery.wording import texts_of
 from vlearn.storage.delivery import contacts, outbox
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import studies
@@ -47,9 +46,8 @@ def enqueue(
 ) -> None:
     """Queue the messages of new decisions, each given as its stored row and its reply."""
     rows, by_webhook = [], trial.study.delivery and trial.study.delivery.channel == "webhook"
-    texts = texts_of(connection, trial, [row for row, _ in decided]) if decided else []
-    for (row, reply), text in zip(decided, texts, strict=True):
-        if (message := reply.message or text) or (by_webhook and row["action"]):
+    for row, reply in decided:
+        if (message := reply.message) or (by_webhook and row["action"]):
             at = _time_to_send(trial, row)
             named = {"study_id": trial.id, "patient_id": row["patient_id"], "key": row["key"]}
             rows.append(

@@ -1,6 +1,7 @@
 """What is settled when a patient joins: their baseline, their time zone and their arm."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import isnan, nan
 
 from sqlalchemy import Connection
@@ -12,6 +13,7 @@ from vlearn.service.context import Trial
 from vlearn.service.decisions.times import to_moment
 from vlearn.service.delivery import contacts
 from vlearn.service.delivery.planning import replan
+from vlearn.service.patients import kin
 from vlearn.storage.records import enrolments, patients, studies
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.values import dump, load
@@ -28,7 +30,10 @@ def apply(
     study = trial.study
     if patient.pilot:
         raise Conflict("this is the id of a pilot's patient; use another in the trial", "patient")
-    changes = _zone(study, patient, given) | _baseline(study, caller, patient, given)
+    rows = kin.rows_of(connection, trial, patient)
+    last_at = max((one.last_at for one in rows if one.last_at is not None), default=None)
+    person = replace(patient, decisions=sum(one.decisions for one in rows), last_at=last_at)
+    changes = _zone(study, person, given) | _baseline(study, caller, person, given)
     for name, value in changes.items():
         setattr(patient, name, value)
     if new := not patient.id:
@@ -36,6 +41,7 @@ def apply(
         join(connection, trial, [patient])
     elif changes:
         patients.change(connection, patient.id, **changes)
+        kin.share(connection, trial, patient)
     keys: list[str] = [key for key in ("timezone", "baseline") if key in changes]
     keys += contacts.apply(connection, trial, caller, patient, given)
     if new:
@@ -53,22 +59,33 @@ def apply(
 
 def join(connection: Connection, trial: Trial, among: Sequence[Patient]) -> None:
     """Enrol those who are new, and give an arm to those who need one."""
-    study = trial.study
-    patients.enrol(connection, trial.id, [patient for patient in among if not patient.id])
-    for patient in among if study.arms else ():
+    new = [patient for patient in among if not patient.id]
+    if new and trial.family:
+        # Two components that each began with their own roll would wait for each other.
+        enrolments.hold(connection, next(iter(trial.family.values())).id)
+    patients.enrol(connection, trial.id, new)
+    for patient in new:
+        kin.share(connection, trial, patient)
+    for patient in among if trial.study.arms else ():
         if patient.arm is None:
-            strata = {name: study.baseline[name] for name in study.randomization.stratify}
-            stratum = stratum_of(strata, baseline_of(study, patient))
-            place = enrolments.next_place(connection, trial.id, stratum)
-            if arm := _arm_of_cluster(connection, trial, patient):
-                patient.arm = arm
-                patients.change(connection, patient.id, arm=arm)
-                enrolments.change(connection, patient.id, arm=arm)
-                continue
-            patient.arm = allocate(study.arms, trial.secret, stratum, place)
+            _allocate(connection, trial, patient)
             patients.change(connection, patient.id, arm=patient.arm)
-            allocation = {"stratum": stratum, "place": place, "revision": trial.revision}
-            enrolments.change(connection, patient.id, arm=patient.arm, **allocation)
+            enrolments.change(connection, patient.id, arm=patient.arm)
+            kin.share(connection, trial, patient)
+
+
+def _allocate(connection: Connection, trial: Trial, patient: Patient) -> None:
+    """From one roll and one secret, the first component's, whichever the patient came through."""
+    study, first = trial.study, next(iter(trial.family.values()), trial)
+    strata = {name: study.baseline[name] for name in study.randomization.stratify}
+    stratum = stratum_of(strata, baseline_of(study, patient))
+    place = enrolments.next_place(connection, first.id, stratum)
+    patient.arm = _arm_of_cluster(connection, trial, patient)
+    if patient.arm is None:
+        patient.arm = allocate(study.arms, first.secret, stratum, place)
+        rows = {one.study_id: one.id for one in kin.rows_of(connection, trial, patient)}
+        allocation = {"stratum": stratum, "place": place, "revision": trial.revision}
+        enrolments.change(connection, rows[first.id], **allocation)
 
 
 def _arm_of_cluster(connection: Connection, trial: Trial, patient: Patient) -> str | None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from sqlalchemy import Connection
 
 from vlearn.errors import Conflict, Forbidden, InvalidInput
-from vlearn.messages import Enrolment, PolicyUsed, Reply
+from vlearn.messages import Enrolment, Message, PolicyUsed, Reply
 from vlearn.service import changes
 from vlearn.service.access import Access, Caller
 from vlearn.service.context import FromJson, Page, Service, Time, Trial, no_such_patient, to_page
@@ -15,7 +15,7 @@ from vlearn.service.decisions.moments import personal_policy
 from vlearn.service.decisions.rows import is_fixed, policy_used
 from vlearn.service.decisions.times import YEAR_2000
 from vlearn.service.delivery.planning import replan
-from vlearn.service.patients import enrolment
+from vlearn.service.patients import enrolment, kin
 from vlearn.storage.paging import Record, Window
 from vlearn.storage.records import decisions, patients, studies
 from vlearn.storage.values import DAY, SECOND, load, now, to_datetime, to_micros
@@ -86,6 +86,7 @@ class LoggedDecision(Reply):
     paused: bool
     allowed: list[str]
     action: str
+    message: Annotated[Message | None, FromJson] = None
     given: str | None = None
     """What the phone gave instead, if the draw never reached it."""
     received: str
@@ -162,10 +163,11 @@ def change_status(
     if (patient.status, patient.paused_until) == (new, until):
         return
     left = now() if new == "withdrawn" else None
-    patients.change(connection, patient.id, status=new, withdrawn_at=left, paused_until=until)
     kind = "patient resumed" if new == "active" else f"patient {new}"
     detail = {"until": to_datetime(until)} if until else {}
-    studies.add_event(connection, trial.id, caller.actor, kind, patient.id, **detail)
+    for one in kin.rows_of(connection, trial, patient):
+        patients.change(connection, one.id, status=new, withdrawn_at=left, paused_until=until)
+        studies.add_event(connection, one.study_id, caller.actor, kind, one.id, **detail)
     if trial.study.timetable and new == "active":
         replan(connection, trial, [patient])
 
@@ -201,10 +203,11 @@ def set_excluded(
         patient = trial.patient(connection, name)
         if patient.excluded != excluded and not changes.is_repeat(connection, caller):
             _require_seen(connection, trial, caller, patient)
-            patients.change(connection, patient.id, excluded=excluded)
-            studies.restamp(connection, trial.id)
             kind = "patient excluded" if excluded else "patient included"
-            studies.add_event(connection, trial.id, caller.actor, kind, patient.id)
+            for one in kin.rows_of(connection, trial, patient):
+                patients.change(connection, one.id, excluded=excluded)
+                studies.restamp(connection, one.study_id or trial.id)
+                studies.add_event(connection, one.study_id, caller.actor, kind, one.id)
     return status(service, study, name)
 
 
@@ -214,12 +217,12 @@ def erase(service: Service, caller: Caller, study: str, name: str) -> None:
             return
         patient = trial.patient(connection, name)
         _require_seen(connection, trial, caller, patient)
-        patients.erase(connection, patient)
-        studies.restamp(connection, trial.id)
-        rows = patient.decisions
-        studies.add_event(
-            connection, trial.id, caller.actor, "patient erased", patient.id, rows=rows
-        )
+        for one in kin.rows_of(connection, trial, patient):
+            patients.erase(connection, one)
+            studies.restamp(connection, one.study_id or trial.id)
+            studies.add_event(
+                connection, one.study_id, caller.actor, "patient erased", one.id, rows=one.decisions
+            )
     service.database.flush()
 
 

@@ -16,6 +16,7 @@ def export_csv(
 ) -> Generator[bytes, None, None]:
     """One snapshot of the study, a few patients at a time. An unknown study is refused at once."""
     with service.writing(study, [], even_if_complete=True) as (connection, trial):
+        service.component(connection, trial, study, None)  # Each has columns of its own.
         studies.add_event(connection, trial.id, caller.actor, "data exported", form=form)
     return _stream(service, study, form)
 

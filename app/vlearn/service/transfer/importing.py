@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from vlearn.blocks import add
 from vlearn.blocks.stores import Local
-from vlearn.errors import Conflict
+from vlearn.errors import Conflict, InvalidInput
 from vlearn.messages import Reply
 from vlearn.service.access import Caller
 from vlearn.service.context import Service, Trial
@@ -68,6 +68,9 @@ def import_file(
     """
     with service.reading(study) as (_, trial):
         trial.require_open()
+        if trial.family and not pilot:
+            cause = "a study with [components] takes files only as a pilot's; import it as one"
+            raise InvalidInput(f"pilot: {cause}", "pilot")
         progress("reading", 0, None)
     blocks, names, total = Local(in_memory=1), list[set[str]](), 0
     left_out, notes, calibrated = dict[str, int](), list[str](), None

@@ -15,6 +15,7 @@ from vlearn.errors import Unavailable
 from vlearn.storage.db import engines
 from vlearn.storage.db.address import chosen_url, parse_url, sqlite_file
 from vlearn.storage.db.engines import NoAnswer, Postgres
+from vlearn.study.components import study_of
 
 # In this order, so that a waiter outlasts a silent holder, and Postgres gives up before we do.
 IDLE_SECONDS = 7  # after which Postgres takes its locks from a process that has gone silent
@@ -165,6 +166,7 @@ def lock(connection: Connection, study: str, patients: Iterable[str] | None = No
 
     Take it before reading what the write depends on. SQLite has one writer, and needs nothing.
     """
+    study = study_of(study)  # Its components share their patients.
     if connection.dialect.name == "sqlite":
         return
     if patients is None:

@@ -40,12 +40,6 @@ def due(connection: Connection, study_id: int, status: str, most: int) -> Sequen
     return connection.execute(query.order_by(outbox.c.due_at).limit(most)).all()
 
 
-def messages_of(connection: Connection, patient_ids: Collection[int]) -> Sequence[Record]:
-    """Each with its patient's id, the oldest first."""
-    query = select(*outbox.c["patient_id", "message"]).where(outbox.c.patient_id.in_(patient_ids))
-    return connection.execute(query.order_by(outbox.c.id)).all()
-
-
 def latest(
     connection: Connection, patient_ids: Collection[int], statuses: Collection[str]
 ) -> Record | None:

@@ -8,7 +8,7 @@ from hashlib import sha256
 from sqlalchemy import Connection, select
 
 from vlearn.storage.integrity.histories import TABLES, History, histories
-from vlearn.storage.integrity.seals import SEALED
+from vlearn.storage.integrity.seals import covered
 from vlearn.storage.records import enrolments
 from vlearn.storage.schema import enrolments as roll
 from vlearn.storage.schema import patients, policies, revisions
@@ -29,7 +29,7 @@ def of_patient(history: History) -> str:
         *((one, history.rows[one]) for one in TABLES),
     ):
         for row in rows:
-            digest.update(ascii([getattr(row, name) for name in SEALED[table]]).encode())
+            digest.update(ascii(covered(table, row._mapping.get)).encode())
     return digest.hexdigest()
 
 

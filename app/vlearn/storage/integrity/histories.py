@@ -1,12 +1,13 @@
 """All that is stored for some patients, for the audit and for the digest."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, groupby
 
 from sqlalchemy import Connection, Table, select
 
+from vlearn.storage import schema
 from vlearn.storage.paging import Record
 from vlearn.storage.records import patients
 from vlearn.storage.schema import (
@@ -35,6 +36,13 @@ def histories(connection: Connection, study_id: int) -> Iterator[list[History]]:
     sizes = accumulate(max(one.decisions, BATCH_ROWS // MOST_PATIENTS) for one in everyone)
     for _, pairs in groupby(zip(sizes, everyone, strict=True), lambda pair: pair[0] // BATCH_ROWS):
         yield _read(connection, [patient for _, patient in pairs])
+
+
+def of_names(connection: Connection, study_id: int, names: Collection[str]) -> dict[str, History]:
+    """Of those of these patients who are in this study's trial."""
+    table = schema.patients
+    query = select(table).filter_by(study_id=study_id, pilot=False).where(table.c.name.in_(names))
+    return {one.patient.name: one for one in _read(connection, connection.execute(query).all())}
 
 
 def _read(connection: Connection, group: Sequence[Record]) -> list[History]:

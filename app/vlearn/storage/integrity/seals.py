@@ -3,7 +3,7 @@
 They are not keyed, since whoever can write to the database could read the key there too.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from hashlib import blake2b
 
 from sqlalchemy import Table
@@ -48,4 +48,10 @@ def seal(values: Iterable[object]) -> int:
 
 def seal_of(table: Table, row: object) -> int:
     """Of anything that has the columns as attributes."""
-    return seal([getattr(row, name) for name in SEALED[table]])
+    return seal(covered(table, lambda name: getattr(row, name, None)))
+
+
+def covered(table: Table, column: Callable[[str], object]) -> list[object]:
+    """A row's `SEALED` columns, and then its message if it has one."""
+    message = column("message")
+    return [*map(column, SEALED[table]), *([message] if message else [])]

@@ -20,7 +20,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import JSON
 
-from vlearn.storage.integrity.seals import SEALED, seal
+from vlearn.storage.integrity.seals import covered, seal
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.records.patients import Patient
 from vlearn.storage.schema import decisions, fallbacks, outcomes, replaced_outcomes
@@ -39,13 +39,19 @@ _FOR_OUTCOME = WITH_OUTCOME.with_only_columns(
     *outcomes.c["outcome", "delivered"],
 ).where(_THEIRS, decisions.c.key == bindparam("key"))
 _LATER = select(func.count()).where(_THEIRS, decisions.c.at > bindparam("at"))
+_LATEST = (
+    WITH_OUTCOME.with_only_columns(func.coalesce(fallbacks.c.given, decisions.c.action))
+    .where(_THEIRS, decisions.c.at <= bindparam("at"))
+    .order_by(decisions.c.at.desc())
+    .limit(1)
+)
 _OF_ENTRY = WITH_OUTCOME.where(decisions.c.entry_id == bindparam("entry"))
 
 
 def sealed(table: Table, patient: Patient, row: dict[str, Any]) -> dict[str, Any]:
     """Give a new row the patient's next turn and its seal. Save the patient after."""
     row["patient_id"], row["received_at"], row["turn"] = patient.id, now(), patient.take_turn()
-    row["seal"] = seal(map(row.__getitem__, SEALED[table]))
+    row["seal"] = seal(covered(table, row.get))
     patient.add_seal(row["seal"])
     return row
 
@@ -72,6 +78,11 @@ def of_entry(connection: Connection, entry_id: int) -> Record:
 def find(connection: Connection, patient_id: int, key: str) -> Record | None:
     """What storing a decision's outcome takes, with any `outcome` and `delivered` that it has."""
     return connection.execute(_FOR_OUTCOME, {"patient": patient_id, "key": key}).first()
+
+
+def latest_given(connection: Connection, patient_id: int, at: int) -> int:
+    """What was given at their last row up to this time. Before any, it is the first action."""
+    return connection.scalar(_LATEST, {"patient": patient_id, "at": at}) or 0
 
 
 def count_later(connection: Connection, patient_id: int, at: int) -> int:

@@ -43,3 +43,8 @@ def _count(connection: Connection, study_id: int, more: int) -> None:
     """This also locks the study's row, which decisions only read."""
     counted = update(studies).filter_by(id=study_id).values(enrolled=studies.c.enrolled + more)
     connection.execute(counted)
+
+
+def hold(connection: Connection, study_id: int) -> None:
+    """Keep others from enrolling in this study until the transaction ends."""
+    connection.execute(select(studies.c.id).filter_by(id=study_id).with_for_update(key_share=True))

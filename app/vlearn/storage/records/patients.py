@@ -36,6 +36,7 @@ class Patient:
     turns: int = 0
     tally: int = 0
     memory: bytes | None = None
+    messages: str | None = None
     flag: str | None = None
     policy: str | None = None  # their personal one, in the version that was asked for
 
@@ -62,7 +63,7 @@ class Patient:
             self.first_at = at if self.first_at is None else min(at, self.first_at)
 
 
-_TOTALS = ("decisions", "first_at", "last_at", "entries", "turns", "tally", "memory")
+_TOTALS = ("decisions", "first_at", "last_at", "entries", "turns", "tally", "memory", "messages")
 _WITH_POLICY = select(
     *(patients.c.get(field.name, personal_policies.c.policy) for field in fields(Patient))
 ).outerjoin_from(
@@ -75,6 +76,11 @@ _BY_NAME = _WITH_POLICY.where(
     patients.c.study_id == bindparam("study"),
     patients.c.name.in_(bindparam("names", expanding=True)),
 )
+_IN_STUDIES = _WITH_POLICY.where(
+    patients.c.study_id.in_(bindparam("studies", expanding=True)),
+    patients.c.name.in_(bindparam("names", expanding=True)),
+    ~patients.c.pilot,
+)
 _BY_ID = _WITH_POLICY.where(patients.c.id.in_(bindparam("ids", expanding=True)))
 _SAVE = update(patients).where(patients.c.id == bindparam("patient"))
 
@@ -85,6 +91,13 @@ def find(
     """Some patients by name, each with their personal `policy` in `version`, if any."""
     rows = connection.execute(_BY_NAME, {"study": study_id, "names": [*names], "version": version})
     return {row[0]: Patient(*row) for row in rows}
+
+
+def in_studies(
+    connection: Connection, study_ids: Collection[int], names: Collection[str]
+) -> list[Patient]:
+    wanted = {"studies": [*study_ids], "names": [*names], "version": None}
+    return [Patient(*row) for row in connection.execute(_IN_STUDIES, wanted)]
 
 
 def with_ids(

@@ -4,15 +4,18 @@ import secrets
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, bindparam, insert, select, update
+from sqlalchemy import Connection, bindparam, func, insert, select, update
 
 from vlearn.storage.db.database import upsert
 from vlearn.storage.paging import Record, Window, page
 from vlearn.storage.schema import events, patients, policies, refusals, revisions, studies
 from vlearn.storage.values import HOUR, dump, now
 from vlearn.study import Study
+from vlearn.study.components import SEPARATOR, component_of
 
-_BY_NAME = select(studies).where(studies.c.name == bindparam("name"))
+_BY_NAME = select(studies).where(
+    (studies.c.name == bindparam("name")) | (studies.c.alias == bindparam("name"))
+)
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,22 @@ def names(connection: Connection) -> Sequence[str]:
 def listing(
     connection: Connection, only: str | None, window: Window
 ) -> tuple[Sequence[Record], int | None]:
-    query = select(studies) if only is None else select(studies).where(studies.c.name == only)
+    """Each study once, by its first component."""
+    name = studies.c.name
+    query = select(studies).where(~name.contains(SEPARATOR) if only is None else name == only)
     return page(connection, query, studies.c.id, window)
 
 
-def add(connection: Connection, study: Study, next_due: int | None) -> int:
+def add(
+    connection: Connection, study: Study, next_due: int | None, whole: Study | None = None
+) -> int:
+    """`whole` is the study that it is a component of."""
     values = {"name": study.name, "secret": secrets.token_bytes(32), "stamp": _stamp()}
+    if whole and component_of(study.name) == next(iter(whole.components), ""):
+        values |= {"name": whole.name, "alias": study.name}
     created = insert(studies).values(**values, revision=1, next_due=next_due, created_at=now())
     study_id: int = connection.execute(created.returning(studies.c.id)).scalar_one()
-    add_revision(connection, study_id, 1, study)
+    add_revision(connection, study_id, 1, study, whole)
     return study_id
 
 
@@ -56,10 +66,21 @@ def restamp(connection: Connection, study_id: int, **values: object) -> None:
     change(connection, study_id, stamp=_stamp(), **values)
 
 
-def add_revision(connection: Connection, study_id: int, revision: int, study: Study) -> None:
+def add_revision(
+    connection: Connection, study_id: int, revision: int, study: Study, whole: Study | None = None
+) -> None:
     text = study.model_dump_json(exclude_none=True)
     row = {"study_id": study_id, "revision": revision, "definition": text, "created_at": now()}
+    if whole and whole.components:
+        row["whole"] = whole.model_dump_json(exclude_none=True)
     connection.execute(insert(revisions), row)
+
+
+def whole(connection: Connection, study_id: int, revision: int) -> Study:
+    """The definition, with all the components."""
+    text = func.coalesce(revisions.c.whole, revisions.c.definition)
+    query = select(text).where(revisions.c.study_id == study_id, revisions.c.revision == revision)
+    return Study.model_validate_json(connection.execute(query).scalar_one())
 
 
 def definition(connection: Connection, study_id: int, revision: int) -> Study:
