@@ -20,7 +20,7 @@ def add(connection: Connection, study_id: int, patient_ids: Sequence[int]) -> No
 
 def next_place(connection: Connection, study_id: int, stratum: str) -> int:
     """The first free place of a stratum. Nobody else can take one until the commit."""
-    _count(connection, study_id, 0)
+    hold(connection, study_id)
     query = select(func.max(enrolments.c.place)).filter_by(study_id=study_id, stratum=stratum)
     last: int | None = connection.scalar(query)
     return 0 if last is None else last + 1
@@ -47,4 +47,4 @@ def _count(connection: Connection, study_id: int, more: int) -> None:
 
 def hold(connection: Connection, study_id: int) -> None:
     """Keep others from enrolling in this study until the transaction ends."""
-    connection.execute(select(studies.c.id).filter_by(id=study_id).with_for_update(key_share=True))
+    _count(connection, study_id, 0)
