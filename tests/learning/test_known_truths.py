@@ -183,7 +183,8 @@ def test_factors_share_strength_and_are_limited_by_level():
     utility = 0.4 * sum(study.parts[name][action] for name in ("a1", "b2", "c3")) + noise
     result = vlearn.fit(study, columns(action, utility, 1 / 64, x=x))
     assert study.actions[result.policy.probabilities({"x": [0]}).argmax()] == "a1+b2+c3"
-    assert len(result.policy.limits) == len(result.summary.constants) == 10
+    assert len(result.policy.limits) == 10
+    assert not result.summary.constants
 
 
 @pytest.mark.parametrize("discount", [0, 0.9])

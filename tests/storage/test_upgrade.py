@@ -78,6 +78,11 @@ def test_an_old_database_upgrades_and_serves(schema, database_url, tmp_path):
         assert audit(service, NAME).differences == []
 
 
+def test_every_migration_has_a_fixture():
+    versions = Path(__file__).parents[2] / "migrations" / "versions"
+    assert sorted(one.name[:4] for one in versions.glob("0*.py")) == SCHEMAS
+
+
 def test_a_database_newer_than_the_code_is_refused_and_left_alone(service, database_url):
     with service.database.write() as connection:
         connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))

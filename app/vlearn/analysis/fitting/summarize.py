@@ -32,8 +32,8 @@ def summarize(
 ) -> tuple[Summary, dict[str, str]]:
     """The summary, and what was wild in each patient's rows. `serving` is one more to compare."""
     sample, study, policy = valuer.sample, valuer.sample.study, learned.policy
-    # Factors make too many combinations to value each, so each level stands alone.
-    shown = [n for n, one in enumerate(study.actions) if not (study.factors and "+" in one)]
+    # With factors, each would rest on the few decisions that drew one combination.
+    shown = range(0 if study.factors else len(study.actions))
     ours, logged, start, *others = valuer(
         [
             CrossFitted(study, policy, folds=learned.folds),
