@@ -18,8 +18,8 @@ from vlearn.learning.policy import with_floor
 from vlearn.simulation.methods import METHODS, Method, Unchecked
 from vlearn.simulation.plan import Plan
 from vlearn.simulation.rehearsal import simulate
+from vlearn.simulation.results.scores import Mean
 from vlearn.simulation.rollout import collect, constant, following, score, utilities
-from vlearn.simulation.scores import Mean
 from vlearn.simulation.trial import run_trial
 from vlearn.simulation.worlds import WORLDS
 

@@ -22,7 +22,7 @@ from vlearn.service.fitting import versions
 from vlearn.service.patients import participation
 from vlearn.study.source import to_toml
 from vlearn.tables import read_log
-from vlearn.web import for_staff
+from vlearn.web.routes import for_staff
 from vlearn.web.templating import patient_path
 
 HOME = "/studies/simple"

@@ -17,7 +17,7 @@ from vlearn.study.data.analysed import Analysed, Regression, analysed
 from vlearn.study.data.roster import Roster, roster_of
 from vlearn.study.data.runs import changes, latest
 from vlearn.study.protocol.zones import SECONDS_PER_DAY
-from vlearn.study.spec.effects import WITHDRAWN, AnalysisPlan
+from vlearn.study.spec.analysis.effects import WITHDRAWN, AnalysisPlan
 from vlearn.study.spec.guardrails import Guardrail
 from vlearn.study.spec.section import seconds
 

@@ -23,7 +23,7 @@ from vlearn.reporting.estimates import (
 from vlearn.reporting.html import document, fragment
 from vlearn.reporting.tables import Table, paragraphs, part_of, wrapped
 from vlearn.reporting.words import Answer
-from vlearn.study.spec.effects import PRIMARY
+from vlearn.study.spec.analysis.effects import PRIMARY
 from vlearn.study.spec.section import suggest
 
 if TYPE_CHECKING:

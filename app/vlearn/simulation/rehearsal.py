@@ -14,15 +14,15 @@ from vlearn.arrays import Floats
 from vlearn.errors import InvalidInput
 from vlearn.reporting import html
 from vlearn.reporting.charts import save
-from vlearn.simulation import report
 from vlearn.simulation.custom.checked import CheckedWorld
 from vlearn.simulation.custom.choice import choose_world
 from vlearn.simulation.methods import METHODS
 from vlearn.simulation.plan import Plan, check_count
-from vlearn.simulation.scores import BASELINE, Replicate, Score, Scores
+from vlearn.simulation.results import report
+from vlearn.simulation.results.scores import BASELINE, Replicate, Score, Scores
 from vlearn.simulation.trial import SimulatedTrial, run_components
 from vlearn.study import Log, Study
-from vlearn.study.spec.effects import PRIMARY
+from vlearn.study.spec.analysis.effects import PRIMARY
 from vlearn.study.spec.section import suggest
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from vlearn.reporting.charts import Axis, Chart, Estimate, interval_chart, save
 from vlearn.reporting.estimates import Frozen
 from vlearn.reporting.tables import Table, paragraphs
 from vlearn.reporting.words import count
-from vlearn.simulation import report
 from vlearn.simulation.pilot.likeness import Likeness
-from vlearn.simulation.scores import Scores
+from vlearn.simulation.results import report
+from vlearn.simulation.results.scores import Scores
 
 
 class Point(Frozen):

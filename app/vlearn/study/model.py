@@ -24,19 +24,19 @@ from vlearn.study.data.windows import Window
 from vlearn.study.document import merge, read_settings
 from vlearn.study.expressions import Expression
 from vlearn.study.protocol.zones import study_timezone
+from vlearn.study.spec.analysis.effects import PRIMARY, WITHDRAWN, AnalysisPlan
+from vlearn.study.spec.analysis.estimator import Estimator
+from vlearn.study.spec.analysis.evaluation import Evaluation
+from vlearn.study.spec.analysis.prior import Expected, Stated, stated
 from vlearn.study.spec.columns import Columns
 from vlearn.study.spec.delivery import Delivery, Replies, Timetable, check_delivery, check_messages
 from vlearn.study.spec.derived import CLOCK, Derived, compile_derived
 from vlearn.study.spec.design import Design, check_design
-from vlearn.study.spec.effects import PRIMARY, WITHDRAWN, AnalysisPlan
-from vlearn.study.spec.estimator import Estimator
-from vlearn.study.spec.evaluation import Evaluation
 from vlearn.study.spec.factors import read_actions, widest_choice
 from vlearn.study.spec.guardrails import Guardrail
 from vlearn.study.spec.measurements import Lookback, Measurement, OutcomeVariable
 from vlearn.study.spec.messages import Bank, Texts
 from vlearn.study.spec.monitoring import Monitoring
-from vlearn.study.spec.prior import Expected, Stated, stated
 from vlearn.study.spec.section import Duration, explain, refuse, seconds, suggest
 from vlearn.study.spec.settings import Learning, Randomization
 from vlearn.study.spec.variables import Label, StateVariable, Variable, feature_names

@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from vlearn.study.model import Study
-from vlearn.study.spec.effects import AnalysisPlan
+from vlearn.study.spec.analysis.effects import AnalysisPlan
 from vlearn.study.spec.variables import Variable
 
 DIGEST_LENGTH = 16

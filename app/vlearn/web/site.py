@@ -5,17 +5,9 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
 from vlearn.api.http import problems
-from vlearn.web import (
-    for_admins,
-    for_anyone,
-    for_clinicians,
-    for_coordinators,
-    for_staff,
-    messages,
-    study_editor,
-    what_if,
-)
+from vlearn.web import messages, study_editor, what_if
 from vlearn.web.guard import show
+from vlearn.web.routes import for_admins, for_anyone, for_clinicians, for_coordinators, for_staff
 
 ASSETS: list[str | tuple[str, str]] = [("vlearn.web", "assets"), ("vlearn.reporting", "assets")]
 ROUTERS = [

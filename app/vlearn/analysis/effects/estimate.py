@@ -22,7 +22,7 @@ from vlearn.study import Log, Study
 from vlearn.study.data.analysed import Regression
 from vlearn.study.data.roster import Roster, joined, roster_of
 from vlearn.study.plan import digest
-from vlearn.study.spec.effects import PRIMARY, AnalysisPlan
+from vlearn.study.spec.analysis.effects import PRIMARY, AnalysisPlan
 from vlearn.study.spec.section import explain, refuse, suggest
 from vlearn.study.spec.variables import Value
 

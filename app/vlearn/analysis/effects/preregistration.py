@@ -10,8 +10,8 @@ from vlearn.reporting.outline import Outline
 from vlearn.study import Study
 from vlearn.study.data.analysed import Regression
 from vlearn.study.plan import digest
+from vlearn.study.spec.analysis.effects import PRIMARY
 from vlearn.study.spec.arms import LEARNED, START
-from vlearn.study.spec.effects import PRIMARY
 from vlearn.version import __version__
 
 ESTIMATORS = {

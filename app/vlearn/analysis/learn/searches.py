@@ -23,7 +23,7 @@ from vlearn.learning.transitions import Transitions
 from vlearn.study import Study
 from vlearn.study.memory import tracked
 from vlearn.study.protocol.constraints import score_quantiles
-from vlearn.study.spec.estimator import Estimator
+from vlearn.study.spec.analysis.estimator import Estimator
 
 BASIS: BasisName = "forecast"
 POLICY_PENALTY = 3e-4

@@ -14,7 +14,7 @@ from vlearn.analysis.results.findings import (
     Rows,
     Value,
 )
-from vlearn.study.spec.estimator import Estimator
+from vlearn.study.spec.analysis.estimator import Estimator
 
 WIDTH = 100
 SHOWN_ACTIONS = 4  # of a variable's actions, those that it moves most

@@ -9,7 +9,7 @@ from vlearn.reporting.board import Board
 from vlearn.reporting.effects import Effects
 from vlearn.reporting.html import document
 from vlearn.reporting.paper import figures, tables
-from vlearn.study.spec.effects import PRIMARY
+from vlearn.study.spec.analysis.effects import PRIMARY
 
 
 def files(board: Board) -> Iterator[tuple[str, bytes]]:

@@ -13,7 +13,7 @@ from vlearn.storage.queries import oversight
 from vlearn.storage.values import to_datetime
 from vlearn.study import Study
 from vlearn.study.plan import defaults, settled, shared
-from vlearn.study.spec.effects import AnalysisPlan
+from vlearn.study.spec.analysis.effects import AnalysisPlan
 
 
 @dataclass(frozen=True)

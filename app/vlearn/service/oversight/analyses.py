@@ -19,7 +19,7 @@ from vlearn.storage.values import now
 from vlearn.study import Log, Study
 from vlearn.study.data.roster import Roster
 from vlearn.study.plan import digest
-from vlearn.study.spec.effects import PRIMARY
+from vlearn.study.spec.analysis.effects import PRIMARY
 from vlearn.study.spec.variables import Value
 
 EXPLORATORY = "Options changed this analysis, so it is exploratory and not the prespecified one."

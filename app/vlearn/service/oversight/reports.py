@@ -24,7 +24,7 @@ from vlearn.storage.records import patients, studies
 from vlearn.storage.values import SECOND, now, to_datetime, to_micros
 from vlearn.study import Log
 from vlearn.study.protocol.zones import to_zone
-from vlearn.study.spec.effects import PRIMARY
+from vlearn.study.spec.analysis.effects import PRIMARY
 
 
 def report(

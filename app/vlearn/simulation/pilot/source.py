@@ -16,7 +16,7 @@ from vlearn.study import Inputs, Log, Study, resolve
 from vlearn.study.data.analysed import OUTSIDE, Analysed, Regression, analysed
 from vlearn.study.data.runs import changes, positions
 from vlearn.study.protocol.zones import SECONDS_PER_DAY
-from vlearn.study.spec.effects import AnalysisPlan
+from vlearn.study.spec.analysis.effects import AnalysisPlan
 
 EARLY = 0.75  # a patient with less than this share of the usual number of rows left early
 MOST_TIMES = 12  # a day; a pilot with more has an interval

@@ -12,7 +12,7 @@ from vlearn.study.data.roster import Roster, roster_of, withdraws_after
 from vlearn.study.data.transitions import behaviour, evaluate_after
 from vlearn.study.expressions import Expression
 from vlearn.study.model import Study
-from vlearn.study.spec.effects import WITHDRAWN, AnalysisPlan, terms
+from vlearn.study.spec.analysis.effects import WITHDRAWN, AnalysisPlan, terms
 from vlearn.study.spec.section import seconds
 from vlearn.study.spec.variables import Inputs
 

@@ -3,8 +3,8 @@
 import re
 from typing import Literal
 
+from vlearn.study.spec.analysis.effects import WITHDRAWN, AnalysisPlan, Scope
 from vlearn.study.spec.design import Design
-from vlearn.study.spec.effects import WITHDRAWN, AnalysisPlan, Scope
 from vlearn.study.spec.section import Duration, Section, refuse
 
 

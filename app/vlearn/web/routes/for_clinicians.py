@@ -13,7 +13,7 @@ from vlearn.service.measurements import intake
 from vlearn.service.monitoring import health, wild_values
 from vlearn.service.patients import participation, progress
 from vlearn.storage.paging import Window
-from vlearn.study.spec.effects import PRIMARY
+from vlearn.study.spec.analysis.effects import PRIMARY
 from vlearn.web.guard import ROWS, Cursor, PatientName, TheTrial, pages, show
 from vlearn.web.patient_record import patient_record
 

@@ -18,7 +18,7 @@ from vlearn.reporting.charts import (
 )
 from vlearn.reporting.tables import Table, paragraphs
 from vlearn.reporting.words import count
-from vlearn.simulation.scores import BASELINE, Mean, Score, Scores
+from vlearn.simulation.results.scores import BASELINE, Mean, Score, Scores
 
 LOOKS = {
     "fixed": ("Fixed randomization", GREY),

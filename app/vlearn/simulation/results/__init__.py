@@ -1,0 +1,1 @@
+"""How each method did in a rehearsal, and the report of it."""

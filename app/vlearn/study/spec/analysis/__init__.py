@@ -1,0 +1,1 @@
+"""The tables that say how to learn from a study's data, and how to analyse it."""
