@@ -56,7 +56,12 @@ def _fall_back(
     reply = rows.to_observation(study, earlier._asdict(), one.observed)
     if known is None and (earlier.source == "observation" or earlier.delivered):
         # A phone has followed the draw. Another may add a dose to that, but cannot undo one.
-        known = earlier.action if earlier.action or not one.observed else None
+        adds = one.observed not in (0, earlier.action)
+        known = (
+            None
+            if adds and not (earlier.action and earlier.source == "observation")
+            else earlier.action
+        )
     if known is None:
         decisions.add_fallback(connection, one.patient, earlier.id, one.observed, one.at)
         memories.forget(trial.memory, one.patient, earlier.at)
