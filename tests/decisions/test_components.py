@@ -184,7 +184,7 @@ def test_what_cannot_be_done_is_refused_with_its_cause(service):
 def test_a_studys_token_reaches_each_component_over_http(server):
     with vlearn.Client(server.url, TOKEN) as admin:
         admin.create_study(vlearn.Study.parse(STUDY | {"name": "pair-http"}))
-        token = admin.request("POST", "/v1/studies/pair-http/tokens", {"role": "app"})
+        token = admin.request("POST", "/v1/studies/pair-http:sit/tokens", {"role": "app"})
         with vlearn.Client(server.url, token["token"]) as app:
             made = app.decide("pair-http", "a", {"x": 1}, component="sit")
             app.report("pair-http", "a", made.key, {"utility": 2}, component="sit")

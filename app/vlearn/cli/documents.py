@@ -21,7 +21,6 @@ def plan(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Markdown; or HTML, if it ends in .html.")
     ] = None,
-    component: Component = None,
 ) -> None:
     """Write the analysis plan for a preregistration, with the digest that results cite."""
     from vlearn.analysis.effects.preregistration import analysis_plan
@@ -29,7 +28,7 @@ def plan(
 
     if out and out.resolve() == study.resolve():
         raise InvalidInput(f"{out} is the study file; choose another --out")
-    outline = analysis_plan(Study.of(study, component))
+    outline = analysis_plan(Study.load(study))
     as_html = out and out.suffix.lower() in (".html", ".htm")
     deliver([(outline.html() if as_html else outline.markdown()).encode()], out)
 

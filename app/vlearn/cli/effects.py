@@ -235,7 +235,8 @@ def _from_database(name: str, options: dict[str, Any]) -> tuple[str, "Found"]:
     from vlearn.service import access, oversight
 
     with open_service() as service:
-        with service.reading(name) as (_, trial):
+        with service.reading(name) as (connection, trial):
+            service.component(connection, trial, name, None)
             every = trial.study.analyses and not options
         if every:
             return name, oversight.all_effects(service, access.COMMAND_LINE, name)

@@ -137,6 +137,8 @@ def label(name: str, study: Study, unit: bool = False) -> str:
 
 
 def _tracked(name: str, study: Study) -> str:
+    if name in study.latest:
+        return f"latest action of “{name.partition('.')[2]}”"
     if series := recent(study).get(name):
         parts = [part for part, has in study.parts.items() if (has == series.actions).all()]
         given = parts or list(compress(study.actions, series.actions))

@@ -175,7 +175,7 @@ def issue(service: Service, caller: Caller, study: str | None, request: TokenReq
         raise InvalidInput(f"a token for the role {request.role} needs a study; name one", "study")
     with service.database.write() as connection:
         lock(connection, study or "", [request.patient or ""])
-        trial = service.trial(connection, study) if study else None
+        trial = service.trial(connection, study_of(study)) if study else None
         if trial and request.patient and trial.study.enrolment == "closed":
             trial.patient(connection, request.patient)  # or its holder could enrol themselves
         return _issue(connection, caller, trial.id if trial else None, request)

@@ -44,7 +44,8 @@ def component_of(name: str) -> str | None:
 def unknown_component(name: str | None, known: Collection[str]) -> InvalidInput:
     if not known:
         return refuse("component", "the study has no [components]; leave it out")
-    cause = "is required" if name is None else f"there is no {name!r:.60}"
+    needed = "is required; name it as in STUDY:COMPONENT, or with --component"
+    cause = needed if name is None else f"there is no {name!r:.60}"
     return refuse("component", f"{cause}; {suggest(name or '', known)}")
 
 

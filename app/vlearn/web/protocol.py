@@ -59,7 +59,12 @@ def topics(study: Study) -> dict[str, list[Line]]:
     unplaced = [key for key in Study.model_fields if key not in placed]
     others = {key.replace("_", " ").capitalize(): (key,) for key in unplaced}
     found = {
-        title: [line for key in keys for line in _lines(study, study, key, key)]
+        title: [
+            line
+            for key in keys
+            if key != "others" or study.others
+            for line in _lines(study, study, key, key)
+        ]
         for title, keys in (TOPICS | others).items()
     }
     return {title: lines for title, lines in found.items() if lines}

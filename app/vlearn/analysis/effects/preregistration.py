@@ -67,6 +67,13 @@ def _design(study: Study) -> Iterator[str]:
             f"{'level' if study.factors else 'action'} falls below {floor}. Each decision's "
             "probability is stored, and the analyses weight by it."
         )
+    if study.rules or study.burden:
+        limits = [f"the rule for “{name}”" for name in study.rules]
+        limits += ["a cap or a gap on all components together"] * bool(study.burden)
+        yield (
+            f"The draw is among the actions that are allowed by {words.listed(limits)}. "
+            "A decision that leaves no choice is not randomized."
+        )
     if study.arms:
         policies = {LEARNED: "the learned policy", START: "the starting probabilities"}
         arms = [

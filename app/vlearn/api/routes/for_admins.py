@@ -96,6 +96,8 @@ def complete_study(service: TheService, caller: TheEditor, study: Name) -> Study
 @router.post(STUDY + "/fits", status_code=202)
 def request_fit(service: TheService, caller: TheAuthor, study: Name) -> Fit:
     """Queue a fit, or return the one that is queued already."""
+    with service.reading(study) as (connection, trial):
+        service.component(connection, trial, study, None)
     return fits.request(service, caller, study)
 
 
