@@ -100,14 +100,17 @@ def test_the_overview_marks_each_change_of_policy(populated, admin):
 @pytest.mark.parametrize("patient", [None, "e"])
 def test_what_if_shows_what_the_route_answers(populated, admin, patient):
     path = (patient_path(patient, "simple") if patient else HOME) + "/what-if"
+    moved = []
     for x, first, second in ((1.5, "treat", "none"), (-1.5, "none", "treat")):
         state = {"x": x, "place": "two  spaces"}
         chances = offer(populated, "simple", patient, state).probabilities
         reply = admin.submit(path, **{f"state.{name}": one for name, one in state.items()})
         text = Document(reply.text).text
         assert re.search(f"{first} {chances[first]:.0%}.* {second} {chances[second]:.0%}", text)
-        assert f"x: {words.reading(x)} typically" in text
+        moved.append(f"x: {words.reading(x)} typically" in text)
+        assert moved[-1] != ("No value here moves the probabilities" in text)
         assert ("ε" in text) == bool(patient)
+    assert any(moved)
 
 
 @pytest.mark.parametrize(
