@@ -124,9 +124,9 @@ def python():
     seen = set()
     while waiting:
         name, value = waiting.pop()
-        if value in seen or not callable(value):
+        if (name, value) in seen or not callable(value):
             continue
-        seen.add(value)
+        seen.add((name, value))
         if not inspect.isclass(value):
             yield from parameters(value, name)
             gives = [inspect.signature(value).return_annotation]
