@@ -15,6 +15,7 @@ from pydantic import BaseModel
 
 import vlearn
 from tests.harness.postgres import free_port
+from tests.harness.server import PATIENCE
 from vlearn import Study
 from vlearn.api.app import ROUTERS
 from vlearn.study.spec.settings import Rule
@@ -101,7 +102,7 @@ def test_the_tutorial_runs_as_written(tmp_path):
         streams = {"stdout": file, "stderr": file}
         shell = subprocess.Popen(command, cwd=tmp_path, env=environment, process_group=0, **streams)
         try:
-            status = shell.wait(240)
+            status = shell.wait(PATIENCE)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(shell.pid, signal.SIGKILL)
