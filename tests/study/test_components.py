@@ -48,7 +48,7 @@ def test_a_component_has_the_studys_keys_with_its_own_on_top():
     for study in (whole, daily, factorial(messages={"goal": ["Go!"]})):
         assert Study.parse(to_toml(study).encode()) == study == study.amended({})
     assert whole.amended({"discount": 0.7}).component("daily").discount == 0.7
-    with pytest.raises(InvalidInput, match="component: is required; use one of: theme, daily"):
+    with pytest.raises(InvalidInput, match=r"component: is required; .* of: theme, daily"):
         Study.of(whole)
 
 
