@@ -75,7 +75,8 @@ def test_caps_and_gaps_hold_under_concurrent_requests(pair, service, rule):
         if "max_per_day" in rule:
             assert len(treated) == rule["max_per_day"]
         else:
-            assert min(later - earlier for earlier, later in pairwise(treated)) >= 5
+            assert treated
+            assert all(later - earlier >= 5 for earlier, later in pairwise(treated))
     assert audit(service, name_of(study)).differences == []
 
 
