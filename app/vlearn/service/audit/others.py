@@ -29,9 +29,7 @@ class Others:
         found = [
             self._as_seen(one, row)
             for rows in (self.rows.values() if study.burden else ())
-            for one in rows[
-                bisect_left(rows, row.at - far, key=_AT) : bisect_right(rows, row.at + far, key=_AT)
-            ]
+            for one in between(rows, row.at - far, row.at + far)
             if one.turn < row.turn
         ]
         return doses.of_others(study, found, Dose(row.at, row.zone, 0))
@@ -49,3 +47,7 @@ class Others:
         if fallback and fallback.turn < row.turn:
             return neighbours.of_row(other, fallback.given, fallback.given_at)
         return neighbours.of_row(other, None, None)
+
+
+def between(rows: list[Record], earliest: int, latest: int) -> list[Record]:
+    return rows[bisect_left(rows, earliest, key=_AT) : bisect_right(rows, latest, key=_AT)]

@@ -7,7 +7,7 @@ from vlearn.decision import doses
 from vlearn.decision.doses import Dose, Neighbour
 from vlearn.decision.recall import Kept, corrects
 from vlearn.service.audit.findings import Archive
-from vlearn.service.audit.others import Others
+from vlearn.service.audit.others import Others, between
 from vlearn.service.decisions import memories
 from vlearn.storage.integrity.histories import History
 from vlearn.storage.paging import Record
@@ -88,11 +88,11 @@ class Past:
             return []
         entry = None if is_entry(row) else self.entry_by_id.get(row.entry_id)
         # A fallback may have been given up to a day from its row.
-        near = _between(self.treated, row.at - reach - DAY, row.at + reach + DAY)
-        entries = _between(self.entries, row.at - reach, row.at + reach)
+        near = between(self.treated, row.at - reach - DAY, row.at + reach + DAY)
+        entries = between(self.entries, row.at - reach, row.at + reach)
         if not row.step:
             return self._as_drawn(near, entries, entry)
-        later = _between(self.rows, min(row.at, (entry or row).at), row.at + reach)
+        later = between(self.rows, min(row.at, (entry or row).at), row.at + reach)
         found: list[Neighbour] = [
             neighbours.of_row(one, *self.fallbacks.get(one.id, (None, None)))
             for one in {one.id: one for one in (*near, *later)}.values()
@@ -150,7 +150,3 @@ class Past:
             self.corrected |= corrects(load(old), load(outcome))
         elif self.kept.has(decision.at):
             self.kept = None
-
-
-def _between(rows: list[Record], earliest: int, latest: int) -> list[Record]:
-    return rows[bisect_left(rows, earliest, key=_AT) : bisect_right(rows, latest, key=_AT)]

@@ -1,7 +1,6 @@
 """In a study of components, a patient has a row in each. These keep the rows one person."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from sqlalchemy import Connection
 
@@ -46,7 +45,7 @@ def share(connection: Connection, trial: Trial, patient: Patient) -> None:
     known = {one.study_id: one for one in rows_of(connection, trial, patient)}
     for home in trial.family.values():
         if (other := known.get(home.id)) is None:
-            other = replace(Patient(patient.name), **details)
+            other = Patient(patient.name, **details)
             patients.enrol(connection, home.id, [other])
         elif other is not patient:
             patients.change(connection, other.id, **details)
